@@ -1,0 +1,110 @@
+"""Options files as people save them, and the integer units that name output files."""
+
+import codecs
+import io
+import os
+import re
+import sys
+from typing import IO, Any
+
+from dfno_jax._adapters.nag.errors import Errno, NagValueError
+from dfno_jax._adapters.nag.options import Settings
+
+LARGEST_FILE = 2**20  # bytes; a list of every option takes 2,000
+FIRST_UNIT = 50
+
+_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+class FileObjManager:
+    """Gives open files the unit numbers that `Print File` and `Monitoring File` take.
+
+    `locus_in_output` is accepted for scripts that pass it. Lines never carry a locus.
+    """
+
+    def __init__(self, locus_in_output: bool = True) -> None:
+        self._files: list[IO[Any]] = []
+
+    def unit_from_fileobj(self, fileobj: IO[Any]) -> int:
+        """The unit of a file that is open for writing text."""
+        if not hasattr(fileobj, "write"):
+            raise NagValueError(Errno.FILE, f"Expected an open file, not {fileobj!r:.80}.")
+        if fileobj not in self._files:
+            self._files.append(fileobj)
+        return FIRST_UNIT + self._files.index(fileobj)
+
+
+def open_unit(unit: int, manager: FileObjManager | None) -> IO[str]:
+    files = {0: sys.stderr, 6: sys.stdout}
+    if isinstance(manager, FileObjManager):
+        files.update(enumerate(manager._files, FIRST_UNIT))
+    if unit not in files:
+        raise NagValueError(
+            Errno.FILE,
+            f"Unit {unit} names no file. Get one from FileObjManager.unit_from_fileobj, and "
+            "pass the manager as io_manager.",
+        )
+    try:
+        files[unit].write("")
+    except (OSError, TypeError, ValueError) as error:
+        raise NagValueError(Errno.FILE, f"Unit {unit} is not open for writing text.") from error
+    return files[unit]
+
+
+def apply_file(settings: Settings, source: Any) -> Settings:
+    """The settings after the lines between Begin and End."""
+    inside = False
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", _read(source)), 1):
+        content = line.partition("*")[0].replace("\ufeff", "").strip()
+        if not inside:
+            inside = content.upper().startswith("BEGIN")
+        elif content.upper().startswith("END"):
+            return settings
+        elif content:
+            try:
+                settings = settings.apply(content)
+            except NagValueError as error:
+                raise NagValueError(
+                    error.errno, f"Options file, line {number}: {error.msg}"
+                ) from None
+    missing = "End, and may be cut off" if inside else "Begin"
+    raise NagValueError(Errno.FILE, f"The options file has no line that starts with {missing}.")
+
+
+def _read(source: Any) -> str:
+    try:
+        if isinstance(source, str | os.PathLike):
+            with open(source, "rb") as file:
+                content = file.read(LARGEST_FILE + 1)
+        else:
+            content = _undecoded(source).read(LARGEST_FILE + 1)
+    except (OSError, ValueError, AttributeError) as error:
+        raise NagValueError(Errno.FILE, f"The options file cannot be read: {error}") from error
+    if len(content) > LARGEST_FILE:
+        raise NagValueError(Errno.FILE, "The options file is too large: the limit is 1 MiB.")
+    return content if isinstance(content, str) else _decode(content)
+
+
+def _undecoded(file: Any) -> Any:
+    """A text file's bytes if it is unread, since `open` only guesses at the encoding."""
+    unread = isinstance(file, io.TextIOWrapper) and file.seekable() and file.tell() == 0
+    return file.buffer if unread else file
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    if content.count(0) > len(content) // 8:  # UTF-16 without a mark: ASCII has a zero beside it
+        little_endian = content[1::2].count(0) > content[::2].count(0)
+        return content.decode("utf-16-le" if little_endian else "utf-16-be", errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:  # names and values are ASCII, so any code page will do for the rest
+        return content.decode("latin-1")

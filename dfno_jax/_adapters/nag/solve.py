@@ -1,0 +1,152 @@
+"""One solve on a handle, which both forms of the solver drive."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from dfno_jax._adapters.nag.errors import EXITS, FEASIBLE, Errno, Exit, NagValueError
+from dfno_jax._adapters.nag.files import FileObjManager
+from dfno_jax._adapters.nag.handle import Handle, Objective, read_vector
+from dfno_jax._adapters.nag.report import Report
+from dfno_jax._boundary.problem import warn
+from dfno_jax._core.status import Limit, Status
+from dfno_jax._drivers.host.optimizer import Optimizer
+
+INFO_LENGTH = 100
+
+
+def native_options(handle: Handle) -> dict[str, Any]:
+    """The keywords of `Optimizer` for the handle's options, after NAG's checks on them."""
+    settings, options = handle.settings, handle.settings.native()
+    if options["radius_final"] >= min(options["radius_init"], options["slow_radius"]):
+        raise NagValueError(
+            Errno.RADIUS,
+            "DFO Trust Region Tolerance must be under both DFO Starting Trust Region and "
+            "DFO Trust Region Slow Tol.",
+        )
+    widths = handle.upper - handle.lower
+    narrow = (widths > 0) & (widths < 2 * options["radius_init"])
+    if narrow.any():
+        raise NagValueError(
+            Errno.RADIUS,
+            f"The bounds of variable {narrow.argmax() + 1} are closer than twice DFO Starting "
+            "Trust Region. Lower that option, or fix the variable.",
+        )
+    free, points = np.count_nonzero(widths), settings["DFO Number Interp Points"]
+    if points and not free < points <= (free + 1) * (free + 2) // 2:
+        raise NagValueError(
+            Errno.INTEGER,
+            f"DFO Number Interp Points is {points}, and must be 0 or from {free + 1} to "
+            f"{(free + 1) * (free + 2) // 2}.",
+        )
+    noisy, limit, seed = (
+        settings["DFO Noisy Problem"] == "YES",
+        settings["DFNO Objective Limit"],
+        settings["DFO Random Seed"],
+    )
+    return options | {
+        "detect_unbounded": settings["DFNO Detect Unbounded"] == "YES",
+        "objective_limit": None if limit == -np.inf else limit,
+        "model": settings["DFO Model"].lower(),
+        "noisy": noisy,
+        "noise_level": settings["DFO Noise Level"] if noisy else None,
+        "num_points": points or None,
+        "seed": time.time_ns() if seed < 0 else seed,
+        "maximize": settings["Task"] == "MAXIMIZE",
+    }
+
+
+class Solve:
+    """Holds the handle from its construction until `finish` or `release`."""
+
+    def __init__(
+        self, handle: Handle, x: Any, manager: FileObjManager | None, *, reverse: bool
+    ) -> None:
+        self._handle, self.reverse, settings = handle, reverse, handle.settings
+        self._clock = time.process_time if settings["Stats Time"] == "CPU" else time.perf_counter
+        self._began, self._deadline = self._clock(), time.perf_counter() + settings["Time Limit"]
+        self._start = read_vector(x, "x", handle.nvar).clip(handle.lower, handle.upper)
+        self._exit: Exit | None = FEASIBLE if settings["Task"] == "FEASIBLE POINT" else None
+        if handle.objective is None and self._exit is None:
+            raise NagValueError(
+                Errno.PHASE, "The model has no objective. Call handle_set_nlnobj first."
+            )
+        self.objective = handle.objective or Objective("None")
+        self._report = Report(handle, manager)
+        if self._exit is None:
+            self.optimizer = Optimizer(
+                self._start, lower=handle.lower, upper=handle.upper, **native_options(handle)
+            )
+        self._calls, self._objective_seconds, self._clock_at_ask = 0, 0.0, 0.0
+        self._logged = np.inf
+        self.asked: dict[int, np.ndarray] = {}  # the points that wait for their values
+        self._report.begin(self.objective.kind)
+        handle.solve = self
+
+    @property
+    def done(self) -> bool:
+        return self._exit is not None or self.optimizer.done
+
+    def ask(self, most: int) -> list[np.ndarray]:
+        """Up to `most` of the first points; after them, one at a time."""
+        self.asked = self.optimizer._outstanding(most)
+        self._calls, self._clock_at_ask = self._calls + len(self.asked), self._clock()
+        return [point.copy() for point in self.asked.values()]
+
+    def tell(self, values: Any) -> bool:
+        """Returns whether a step has ended at which the user wants to monitor the run."""
+        self._objective_seconds += self._clock() - self._clock_at_ask
+        before = self.optimizer._ledger.stepper.news.steps
+        self.optimizer._accept(self.asked, values, len(self.asked))
+        self.asked = {}
+        if time.perf_counter() >= self._deadline:
+            self.optimizer._interrupt(Status.TIME_LIMIT)
+        stepper = self.optimizer._ledger.stepper
+        steps, frequency = stepper.news.steps, self._handle.settings["DFO Monitor Frequency"]
+        if steps == before:
+            return False
+        if (cost := stepper.problem.sign * stepper.news.best) < self._logged:
+            run, self._logged = stepper.run, float(cost)
+            self._report.log(
+                steps,
+                stepper.news.best,
+                float(run.region.resolution),
+                self._calls,
+                bool(run.progress.slow_steps),
+            )
+        return frequency > 0 and steps % frequency == 0
+
+    def stop(self, exit: Exit = EXITS[Status.USER_STOP]) -> None:
+        """End the run at the user's wish, unless it has ended by itself."""
+        if not self.done:
+            self._exit = exit
+
+    def snapshot(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The best point, `rinfo` and `stats`."""
+        x, rinfo, stats = self._start.copy(), np.zeros(INFO_LENGTH), np.zeros(INFO_LENGTH)
+        stats[:3] = self._calls, self._clock() - self._began, self._objective_seconds
+        if self._exit is not FEASIBLE:
+            stepper = self.optimizer._ledger.stepper
+            run, best = stepper.run, stepper.news.best
+            x, stats[3] = np.asarray(run.best.point), stepper.news.steps
+            rinfo[0] = best if np.isfinite(best) else np.nan
+            rinfo[1:4] = run.region.resolution, run.region.radius, run.archive.used.sum()
+        return x, rinfo, stats
+
+    def release(self) -> None:
+        self._handle.solve = None
+
+    def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self.release()
+        x, rinfo, stats = self.snapshot()
+        exit, hint = self._exit, ""
+        if exit is None:
+            result = self.optimizer.result
+            exit = EXITS[result.status]
+            if result._context.limit == Limit.UNDECLARED_NOISE:
+                hint = " The values look noisy: try DFO Noisy Problem = YES."
+        self._report.end(exit.summary, x, rinfo, stats)
+        if exit.errno:
+            warn(exit.warning(exit.errno, f"{exit.summary}.{hint}"))
+        return x, rinfo, stats

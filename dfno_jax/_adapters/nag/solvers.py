@@ -1,0 +1,156 @@
+"""The solver's two forms: with callbacks, and by reverse communication."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dfno_jax._adapters.nag.errors import TERMINATED, Errno, NagValueError, UserCallbackTerminate
+from dfno_jax._adapters.nag.files import FileObjManager
+from dfno_jax._adapters.nag.handle import Handle, idle, live
+from dfno_jax._adapters.nag.solve import Solve
+from dfno_jax._drivers.host.minimize import attach_result
+
+STOP, RESCUE, FINISHED, EVALUATE, MONITOR = range(-2, 3)
+
+
+class Solution(NamedTuple):
+    x: np.ndarray
+    rinfo: np.ndarray
+    stats: np.ndarray
+
+
+class Request(NamedTuple):
+    irevcm: int
+    neval: int
+    rinfo: np.ndarray
+    stats: np.ndarray
+
+
+def handle_solve_dfno(
+    handle: Handle,
+    x: Any,
+    objfun: Callable[..., Any] | None = None,
+    monit: Callable[..., Any] | None = None,
+    data: Any = None,
+    io_manager: FileObjManager | None = None,
+) -> Solution:
+    """Solve from the start `x`, and return `(x, rinfo, stats)`.
+
+    `objfun(x, inform)` returns `(fx, inform)`: -1 for a point that cannot be evaluated, and
+    less to stop. `monit(x, rinfo, stats)` may raise `UserCallbackTerminate`. Both get `data`
+    as a last argument if it is given.
+    """
+    objective = idle(handle).objective
+    calls_user = objective is not None and objective.formula is None
+    if calls_user and not callable(objfun) and handle.settings["Task"] != "FEASIBLE POINT":
+        raise NagValueError(
+            Errno.NO_OBJFUN, "The objective is nonlinear, so objfun must be a function."
+        )
+    if monit is not None and not callable(monit):
+        raise NagValueError(Errno.ARGUMENT, "monit must be a function, or None.")
+    extra = () if data is None else (data,)
+    solve = Solve(handle, x, io_manager, reverse=False)
+    try:
+        while not solve.done:
+            (point,) = solve.ask(1)
+            value, inform = _evaluate(solve, objfun, point, extra)
+            if inform < RESCUE:
+                solve.stop()
+            elif solve.tell([np.nan if inform == RESCUE else value]) and monit is not None:
+                monit(*solve.snapshot(), *extra)
+    except UserCallbackTerminate:
+        solve.stop(TERMINATED)
+    except BaseException as error:
+        solve.release()
+        attach_result(error, solve.optimizer)
+        raise
+    return Solution(*solve.finish())
+
+
+def _evaluate(
+    solve: Solve, objfun: Any, point: np.ndarray, extra: tuple[Any, ...]
+) -> tuple[Any, int]:
+    if solve.objective.formula is not None:
+        return solve.objective.formula(point), 0
+    returned = objfun(point, 0, *extra)
+    try:
+        value, inform = returned
+        return value, int(inform)
+    except (TypeError, ValueError):
+        raise NagValueError(
+            Errno.ARGUMENT, f"objfun must return (fx, inform), not {returned!r:.80}."
+        ) from None
+
+
+def handle_solve_dfno_rcomm(
+    handle: Handle,
+    irevcm: int,
+    x: np.ndarray,
+    f: np.ndarray,
+    io_manager: FileObjManager | None = None,
+) -> Request:
+    """Advance a solve by reverse communication, and return `(irevcm, neval, rinfo, stats)`.
+
+    `x` is (nvar, maxeval) and `f` is (maxeval,); both are updated in place. Pass 0 first, with
+    the start in `x[:, 0]`. On 1, evaluate the first `neval` columns into `f`. On 2 (a pause to
+    monitor) and 0 (finished), `x[:, 0]` is the best point. Pass back what was returned, or -1
+    if the evaluations failed, or -2 to stop.
+    """
+    _check_arrays(x, f, live(handle).nvar)
+    if irevcm == FINISHED:
+        solve, pauses = Solve(idle(handle), x[:, 0], io_manager, reverse=True), False
+    else:
+        solve = handle.solve
+        if solve is None or not solve.reverse:
+            raise NagValueError(
+                Errno.PHASE,
+                "No solve by reverse communication is running. Pass irevcm = 0 to start one.",
+            )
+        pauses = _take_reply(solve, irevcm, f)
+
+    formula = solve.objective.formula
+    while formula is not None and not (solve.done or pauses):
+        pauses = solve.tell([formula(point) for point in solve.ask(1)])
+    if solve.done or pauses:
+        x[:, 0], rinfo, stats = solve.snapshot()
+        f[0] = rinfo[0]
+        return (
+            Request(MONITOR, 0, rinfo, stats)
+            if pauses
+            else Request(FINISHED, 0, *solve.finish()[1:])
+        )
+    _, rinfo, stats = solve.snapshot()
+    points = solve.ask(len(f))
+    x[:, : len(points)] = np.transpose(points)
+    return Request(EVALUATE, len(points), rinfo, stats)
+
+
+def _take_reply(solve: Solve, irevcm: int, f: np.ndarray) -> bool:
+    """Returns whether to pause for monitoring."""
+    waiting = len(solve.asked)
+    if irevcm <= STOP or (irevcm == RESCUE and not waiting):
+        solve.stop()
+    elif irevcm not in ((RESCUE, EVALUATE) if waiting else (MONITOR,)):
+        raise NagValueError(
+            Errno.ARGUMENT, f"irevcm is {irevcm}. Pass back what was returned, or -1 or -2."
+        )
+    elif waiting:
+        return solve.tell(np.full(waiting, np.nan) if irevcm == RESCUE else f[:waiting])
+    return False
+
+
+def _check_arrays(x: Any, f: Any, nvar: int) -> None:
+    for name, array in (("x", x), ("f", f)):
+        if not (
+            isinstance(array, np.ndarray) and array.dtype == np.float64 and array.flags.writeable
+        ):
+            raise NagValueError(
+                Errno.ARGUMENT,
+                f"{name} is updated in place, so it must be a writable float64 array.",
+            )
+    if f.ndim != 1 or f.size == 0 or x.shape != (nvar, f.size):
+        raise NagValueError(
+            Errno.LENGTH,
+            f"x and f have shapes {x.shape} and {f.shape}, not ({nvar}, maxeval) and (maxeval,).",
+        )

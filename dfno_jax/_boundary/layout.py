@@ -1,0 +1,151 @@
+"""The user's pytree of variables, to and from one flat vector."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.typing import DTypeLike
+
+from dfno_jax._core.numerics import namespace
+
+PyTree = Any
+
+MAX_VARIABLES = 2000
+
+
+class Layout(NamedTuple):
+    """The structure of a pytree of arrays, and the shape of each."""
+
+    structure: Any  # a PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """The pytree for a vector. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def flatten(self, tree: PyTree, name: str, absent: float | None = None) -> Any:
+        """The vector for a tree like this one. Given `absent`, for a prefix of it too: a scalar
+        stands for a whole branch, and None for `absent`."""
+        template = self.structure.unflatten([np.empty(shape, bool) for shape in self.shapes])
+        leaves = _match(tree, template, name, absent)
+        xp = namespace(leaves)
+        dtype = np.result_type(*(leaf.dtype for leaf in leaves))
+        if xp is not np:
+            dtype = jax.dtypes.canonicalize_dtype(dtype)
+        return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves])
+
+    def labels(self) -> list[str]:
+        """A name for each variable, such as x['rates'][2]."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [
+            "x" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, Tracer)
+
+
+def is_numbers(node: object) -> bool:
+    """Whether this is a plain list or tuple of numbers, perhaps nested: an array, not a tree."""
+    if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
+        return False
+    if all(map(_is_number, node)):
+        return len(node) > 0
+    return all(map(is_numbers, node)) and len({len(row) for row in node}) == 1
+
+
+def _is_number(item: object) -> bool:
+    # A Python number that has passed through `jit` arrives as a weakly typed tracer.
+    return isinstance(item, numbers.Number) or (
+        isinstance(item, Tracer) and item.ndim == 0 and item.weak_type
+    )
+
+
+def as_array(value: Any, name: str, absent: float | None = None) -> Any:
+    """Real numbers as a NumPy array, or as a JAX array if any is traced."""
+    if isinstance(value, list | tuple) and not is_numbers(value):
+        value = [as_array(item, name, absent) for item in value]
+    elif value is None and absent is not None:
+        value = absent
+    traced = any(map(is_traced, jax.tree.leaves(value)))
+    try:
+        array = jax.numpy.asarray(value) if traced else np.asarray(value)
+        if array.dtype == object:  # integers beyond int64, fractions, None
+            array = np.vectorize(lambda item: float(absent if item is None else item))(array)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers in arrays, not {value!r:.80}.") from error
+    if array.dtype.kind not in "biuf" and not jax.numpy.issubdtype(array.dtype, np.floating):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} ({value!r:.80}).")
+    return array
+
+
+def read_start(x0: PyTree) -> tuple[Layout, PyTree]:
+    """The layout of a start, and the start as a tree of arrays."""
+    tree = jax.tree.map(lambda leaf: as_array(leaf, "x0"), x0, is_leaf=is_numbers)
+    layout = Layout.of(tree)
+    if layout.size == 0:
+        raise ValueError("x0 has no variables. Give at least one.")
+    if layout.size > MAX_VARIABLES:
+        raise ValueError(
+            f"x0 has {layout.size:,} variables, and the limit is {MAX_VARIABLES:,}: the method "
+            "works with dense matrices. Use fewer variables, or a method that uses gradients."
+        )
+    return layout, tree
+
+
+def working_dtype(tree: PyTree) -> DTypeLike:
+    """The dtype in which the pure functions work for this start: float32 or float64."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype.kind not in "biu"]
+    single = floats and all(leaf.dtype.itemsize <= 4 for leaf in floats)
+    return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def _children(node: PyTree) -> tuple[list[PyTree], Any]:
+    plain = list(node) if type(node) is tuple else node  # a list may stand for a tuple
+    return jax.tree.flatten(plain, is_leaf=lambda child: child is not plain)
+
+
+def _match(value: PyTree, template: PyTree, name: str, absent: float | None) -> list[Array]:
+    """One array from `value` for each leaf of `template`."""
+    if isinstance(template, np.ndarray):
+        array = as_array(value, name, absent)
+        if array.shape != template.shape and (array.ndim > 0 or absent is None):
+            raise ValueError(
+                f"{name} has shape {array.shape} where x0 has shape {template.shape}. "
+                "Give it the shape of x0" + ("." if absent is None else ", or one number.")
+            )
+        return [namespace(array).broadcast_to(array, template.shape)]
+
+    branches, structure = _children(template)
+    if value is None or _is_number(value) or getattr(value, "shape", None) == ():
+        parts = [value] * len(branches)
+    else:
+        parts, given = _children(value)
+        if given != structure:
+            raise ValueError(f"{name} has the structure {given} where x0 has {structure}.")
+    return [
+        leaf
+        for part, branch in zip(parts, branches, strict=True)
+        for leaf in _match(part, branch, name, absent)
+    ]

@@ -1,0 +1,127 @@
+"""The options that every entry point takes as keywords."""
+
+import difflib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from dfno_jax._boundary.layout import PyTree, as_array, is_traced
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The solver's options. Every entry point takes these fields as keywords.
+
+    `model`, `num_points`, `batch_size` and `noisy` set shapes or the code path. The others may
+    be traced, and changing them compiles nothing.
+
+    Attributes:
+        max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).
+        radius_init: The length of the first steps, in units of `scale`.
+            Default: 0.1 max(1, largest abs(x0 / scale)).
+        radius_final: The accuracy wanted in x, in units of `scale`. Default: 1e-6.
+        scale: The typical size of each variable's change: a scalar, or shaped like `x0`.
+        model: "adaptive", or "classic" for the model and round region of BOBYQA.
+        num_points: The most points that the model keeps, from n + 1. Default: automatic.
+        batch_size: How many points a round proposes.
+        maximize: Seek the largest value. Values and `objective_limit` keep the user's sign.
+        objective_limit: Stop on reaching this value.
+        noisy: Whether two calls at one point may differ.
+        noise_level: The noise's standard deviation, which implies `noisy`. Default: estimated.
+        max_restarts: The most soft restarts of a noisy run.
+        max_failed_restarts: The most of them in a row that may bring no gain.
+        restart_points: How many new points a restart evaluates.
+        max_slow_steps: The most slow steps in a row; 0 turns the test off.
+        slow_radius: Under this resolution, slow progress ends in `ACCEPTABLE`.
+        detect_unbounded: Stop when x runs off through an open side of the box.
+        seed: An integer or a JAX key, for the directions of rescues and restarts.
+    """
+
+    max_evals: ArrayLike | None = None
+    radius_init: ArrayLike | None = None
+    radius_final: ArrayLike | None = None
+    scale: PyTree = 1.0
+    model: Literal["adaptive", "classic"] = "adaptive"
+    num_points: int | None = None
+    batch_size: int = 1
+    maximize: ArrayLike = False
+    objective_limit: ArrayLike | None = None
+    noisy: bool = False
+    noise_level: ArrayLike | None = None
+    max_restarts: ArrayLike = 5
+    max_failed_restarts: ArrayLike = 3
+    restart_points: ArrayLike = 3
+    max_slow_steps: ArrayLike = 20
+    slow_radius: ArrayLike = 1e-4
+    detect_unbounded: ArrayLike = True
+    seed: ArrayLike = 0
+
+    def __post_init__(self) -> None:
+        for name in _STATIC:
+            if is_traced(getattr(self, name)):
+                raise TypeError(f"{name} sets shapes or the code path, so it cannot be traced.")
+        if not (isinstance(self.model, str) and self.model in ("adaptive", "classic")):
+            raise ValueError(f"model must be 'adaptive' or 'classic', not {self.model!r}.")
+        for name, holds in rules_met(self).items():
+            if not is_traced(holds) and not holds:
+                wanted, given = _RULES[name].wanted, getattr(self, name)
+                raise ValueError(f"{name} must be {wanted}, not {given!r}.")
+
+
+class _Rule(NamedTuple):
+    wanted: str
+    holds: Callable[[Any], Any]
+
+
+def _whole(least: int) -> _Rule:
+    return _Rule(f"a whole number from {least}", lambda value: (value >= least) & (value % 1 == 0))
+
+
+_POSITIVE = _Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
+_SWITCH = _Rule("True or False", lambda value: value.astype(bool).astype(value.dtype) == value)
+_STATIC = ("model", "num_points", "batch_size", "noisy")
+_RULES = {
+    "max_evals": _whole(1),
+    "radius_init": _POSITIVE,
+    "radius_final": _POSITIVE,
+    "num_points": _whole(1),
+    "batch_size": _whole(1),
+    "maximize": _SWITCH,
+    "objective_limit": _Rule("a number", lambda value: value == value),
+    "noisy": _SWITCH,
+    "noise_level": _Rule("finite and not negative", lambda value: (value >= 0) & (value < np.inf)),
+    "max_restarts": _whole(0),
+    "max_failed_restarts": _whole(1),
+    "restart_points": _whole(1),
+    "max_slow_steps": _whole(0),
+    "slow_radius": _POSITIVE,
+    "detect_unbounded": _SWITCH,
+}
+
+
+def rules_met(options: Options) -> dict[str, Any]:
+    """Whether each scalar option that is set is in range. The answer is traced if it is."""
+    met = {}
+    for name, rule in _RULES.items():
+        given = getattr(options, name)
+        if given is None and getattr(Options, name) is None:
+            continue
+        value = as_array(given, name)
+        if value.ndim > 0:
+            raise ValueError(f"{name} must be one number, not an array of shape {value.shape}.")
+        with np.errstate(invalid="ignore"):
+            met[name] = rule.holds(value)
+    return met
+
+
+def read_options(keywords: Mapping[str, Any]) -> Options:
+    """`Options(**keywords)`, with a suggestion for a name that is mistyped."""
+    names = [field.name for field in fields(Options)]
+    for unknown in keywords.keys() - names:
+        close = difflib.get_close_matches(unknown, names, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(names)}."
+        raise TypeError(f"Unknown option {unknown!r}. {hint}")
+    return Options(**keywords)

@@ -1,0 +1,186 @@
+"""Checking the user's input, and posing it as the core's problem."""
+
+import functools
+import operator
+import os
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from dfno_jax._boundary.bounds import NO_BOUND, read_box
+from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced, read_start, working_dtype
+from dfno_jax._boundary.options import Options, rules_met
+from dfno_jax._core.archive import automatic_capacity
+from dfno_jax._core.numerics import namespace
+from dfno_jax._core.state import Method, Problem
+
+MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
+MAX_BATCH = 1_024
+LARGEST_COUNT = 2**30  # counts are int32, and need room for sums
+
+
+class Posed(NamedTuple):
+    problem: Problem  # of NumPy arrays, unless something is traced
+    method: Method
+    layout: Layout
+    valid: Any  # false if a traced input is bad; a concrete one has raised
+
+
+def pose(
+    x0: PyTree, lower: PyTree, upper: PyTree, options: Options, dtype: DTypeLike | None = None
+) -> Posed:
+    """Check the input and fill in the defaults. The dtype is that of `x0` unless one is given."""
+    layout, tree = read_start(x0)
+    dtype = dtype or working_dtype(tree)
+    with np.errstate(all="ignore"):
+        start = layout.flatten(tree, "x0").astype(dtype)
+        low, high = read_box(lower, upper, layout, dtype)
+        scale = layout.flatten(options.scale, "scale", 1.0).astype(dtype)
+        checks = [
+            *rules_met(options).values(),
+            _each(abs(start) < np.inf, layout, "x0 must be finite, and is not at {}."),
+            _each(
+                (low == low) & (high == high),
+                layout,
+                "lower or upper is NaN at {}. Use None for no bound.",
+            ),
+            _each(
+                low < NO_BOUND,
+                layout,
+                "lower is +infinity (1e20 or more) at {}, which leaves no room.",
+            ),
+            _each(
+                high > -NO_BOUND,
+                layout,
+                "upper is -infinity (-1e20 or less) at {}, which leaves no room.",
+            ),
+            _each(low <= high, layout, "lower is above upper at {}. Were they swapped?"),
+            _each(
+                (scale > 0) & (scale < np.inf),
+                layout,
+                "scale must be positive and finite, and is not at {}.",
+            ),
+        ]
+        method = _choose_method(layout.size, options)
+        problem = _fill_in(start, low, high, scale, options, method)
+    checks += _check_together(problem, options, method)
+    outside = (start < low) | (start > high)
+    if not is_traced(outside) and outside.any():
+        name = layout.labels()[outside.argmax()]
+        warn(f"x0 lies outside the bounds at {name}; the run starts from the nearest point inside.")
+    return Posed(problem, method, layout, functools.reduce(operator.and_, checks))
+
+
+def warn(warning: str | Warning) -> None:
+    """Issue a warning in the name of the first caller outside this package."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def _each(holds: Any, layout: Layout, complaint: str) -> Any:
+    if not is_traced(holds) and not holds.all():
+        raise ValueError(complaint.format(layout.labels()[holds.argmin()]))
+    return holds.all()
+
+
+def _check_together(problem: Problem, options: Options, method: Method) -> list[Any]:
+    ordered = problem.radius_final <= problem.radius_init
+    if not is_traced(ordered) and not ordered:
+        raise ValueError(
+            f"radius_final ({problem.radius_final:g}) is above radius_init "
+            f"({problem.radius_init:g}). Lower the one or raise the other."
+        )
+    if options.num_points is None:
+        return [ordered]
+    free = problem.free.sum(dtype=np.int32)
+    most = MAX_POINTS if method.adaptive or method.noisy else (free + 1) * (free + 2) // 2
+    fitting = (free < method.slots) & (method.slots <= most)
+    if not is_traced(fitting) and not fitting:
+        raise ValueError(
+            f"num_points must be from {free + 1} to {most} with {free} free variables and "
+            f"model={options.model!r}, not {method.slots}."
+        )
+    return [ordered, fitting]
+
+
+def _choose_method(n: int, options: Options) -> Method:
+    for name, most in (("num_points", MAX_POINTS), ("batch_size", MAX_BATCH)):
+        if (getattr(options, name) or 0) > most:
+            raise ValueError(f"{name} must be at most {most:,}, not {getattr(options, name):,}.")
+    level = options.noise_level
+    noisy = bool(options.noisy) or is_traced(level) or bool(level)
+    method = Method(options.model == "adaptive", noisy, int(options.batch_size), slots=0)
+    return method._replace(slots=int(options.num_points or automatic_capacity(np.int32(n), method)))
+
+
+def _fill_in(
+    start: Any, lower: Any, upper: Any, scale: Any, options: Options, method: Method
+) -> Problem:
+    xp, dtype = namespace(start, lower, upper, scale, _traced(options)), start.dtype
+
+    def real(name: str, default: Any = None) -> Any:
+        given = getattr(options, name)
+        return xp.asarray(default if given is None else as_array(given, name)).astype(dtype)
+
+    def count(name: str, default: int | None = None) -> Any:
+        given = getattr(options, name)
+        value = as_array(default if given is None else given, name)
+        return value.clip(max=min(LARGEST_COUNT, _largest(value.dtype))).astype(np.int32)
+
+    start, free = xp.minimum(xp.maximum(start, lower), upper), lower < upper
+    radius = real("radius_init", 0.1 * xp.where(free, abs(start) / scale, 0).max().clip(min=1))
+    epsilon = xp.asarray(np.finfo(dtype).eps, dtype)
+    # A first step must outlast rounding, and must fit into the box.
+    scale = xp.maximum(scale, 16 * epsilon * abs(start) / radius)
+    scale = xp.where(free, xp.minimum(scale, (upper - lower) / (2 * radius)), scale)
+    sign = 1 - 2 * real("maximize")
+    capacity = options.num_points or automatic_capacity(free.sum(dtype=np.int32), method)
+    return Problem(
+        start=start,
+        lower=lower,
+        upper=upper,
+        scale=scale,
+        radius_init=radius,
+        radius_final=real("radius_final", xp.minimum(1e-6, radius / 1000)),
+        slow_radius=real("slow_radius"),
+        objective_limit=sign * real("objective_limit", -sign * np.inf),
+        noise_level=real("noise_level", 0.0),
+        value_epsilon=epsilon,
+        point_epsilon=epsilon,
+        sign=sign,
+        max_evals=count("max_evals", max(500, 100 * (start.size + 1))),
+        prepaid=xp.zeros((), np.int32),
+        capacity=xp.asarray(capacity, np.int32),
+        max_slow_steps=count("max_slow_steps"),
+        max_restarts=count("max_restarts"),
+        max_failed_restarts=count("max_failed_restarts"),
+        restart_points=count("restart_points"),
+        detect_unbounded=real("detect_unbounded") != 0,
+        seed=read_seed(options.seed),
+    )
+
+
+def _traced(options: Options) -> list[Any]:
+    return [value for value in vars(options).values() if is_traced(value)]
+
+
+def _largest(dtype: np.dtype) -> float:
+    return np.iinfo(dtype).max if dtype.kind in "iu" else np.inf
+
+
+def read_seed(seed: Any) -> Any:
+    """One 32-bit word from an integer, or from a JAX key of either style."""
+    if isinstance(seed, int):
+        return np.uint32(seed % 2**32)
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    words = as_array(seed, "seed")
+    if words.dtype.kind not in "iu" or words.ndim > 1:
+        raise TypeError(f"seed must be an integer or one JAX key, not {seed!r}.")
+    return words.astype(np.uint32).sum(dtype=np.uint32)

@@ -1,0 +1,136 @@
+"""A run's answer, in the user's terms."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dfno_jax._boundary.layout import Layout, PyTree, is_traced
+from dfno_jax._boundary.messages import describe
+from dfno_jax._core import stopping
+from dfno_jax._core.numerics import namespace
+from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class History(NamedTuple):
+    """Every call in order. `x` is shaped like `x0`, behind a leading axis."""
+
+    x: PyTree
+    fun: np.ndarray
+
+
+class Timings(NamedTuple):
+    """Wall-clock seconds. The solver's share includes compilation."""
+
+    total: float
+    objective: float
+    solver: float
+
+
+class Context(NamedTuple):
+    """What the message and the plot need to know."""
+
+    limit: Any
+    value_epsilon: Any
+    sign: Any
+    lower: Any
+    upper: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run, as a pytree.
+
+    Attributes:
+        x: The best point evaluated; under noise, the point believed best.
+        fun: The value there; under noise, its estimate. NaN if no evaluation succeeded.
+        nfev: The number of evaluations.
+        nit: The number of steps, each of which fits a model and proposes a round of points.
+        status: A `Status`; an integer array from the pure functions.
+        radius: The radius of the trust region, in units of `scale`.
+        noise: The standard deviation of the noise; 0 unless the run is noisy.
+        gradient: The model's gradient at `x`, shaped like it. NaN before there is a model.
+        hessian: The model's Hessian, (n, n), in the order of the flattened `x`.
+        history: Every call. Only from `minimize` and `Optimizer`.
+        timings: Where the time went. Only from `minimize` and `Optimizer`.
+    """
+
+    x: PyTree
+    fun: Any
+    nfev: Any
+    nit: Any
+    status: Any
+    radius: Any
+    noise: Any
+    gradient: PyTree
+    hessian: Any
+    _context: Context
+    history: History | None = field(default=None)
+    timings: Timings | None = field(default=None)
+
+    @property
+    def success(self) -> Any:
+        """Whether the status is `CONVERGED`, `TARGET_REACHED` or `ACCEPTABLE`."""
+        return (self.status >= int(Status.CONVERGED)) & (self.status <= int(Status.ACCEPTABLE))
+
+    @property
+    def message(self) -> Any:
+        """The status in words, outside `jit`. For a batch of results, an array of them."""
+        epsilon = np.asarray(self._context.value_epsilon)
+        bits = np.select([epsilon < 1e-10, epsilon < 1e-5], [64, 32], 16)
+        return np.vectorize(describe, [object])(self.status, self._context.limit, bits)[()]
+
+    def plot(self) -> "Figure":
+        """Draw the best value so far and each variable's path. Needs matplotlib."""
+        from dfno_jax._boundary.plot import draw
+
+        return draw(self)
+
+    def __repr__(self) -> str:
+        shown = {
+            name: getattr(self, name) for name in ("status", "fun", "x", "nfev", "nit", "radius")
+        }
+        if (
+            not is_traced(self.status)
+            and isinstance(self.status, int | np.integer | np.ndarray | jax.Array)
+            and np.ndim(self.status) == 0
+        ):
+            shown["status"] = Status(int(self.status)).name
+            shown = {"message": self.message, "success": self.success, **shown}
+            if self.noise > 0:
+                shown["noise"] = self.noise
+        with np.printoptions(threshold=20, edgeitems=4):
+            lines = [f"{name:>8}: {value}" for name, value in shown.items()]
+        return "\n".join(line.replace("\n", "\n" + " " * 10) for line in lines)
+
+
+def summarise(run: Run, problem: Problem, layout: Layout) -> Result:
+    """The result of a run, held in NumPy or JAX arrays, with or without leading batch axes."""
+    xp, model, metric = namespace(run), run.model, run.region.metric
+    stride = model.radius[..., None] * problem.scale
+    sign = xp.where(run.progress.steps > 0, problem.sign, np.nan)[..., None, None]
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        to_unit = metric / stride[..., None, :]
+        offset = to_unit @ (run.best.point - model.centre)[..., None]
+        gradient = sign * (to_unit.mT @ (model.gradient[..., None] + model.hessian @ offset))
+        hessian = sign * (to_unit.mT @ model.hessian @ to_unit)
+    return Result(
+        x=layout.unflatten(run.best.point),
+        fun=xp.where(run.best.value < np.inf, problem.sign * run.best.value, np.nan),
+        nfev=run.progress.evaluations - problem.prepaid,
+        nit=run.progress.steps + run.progress.scouts,
+        status=stopping.status(run, problem),
+        radius=run.region.radius,
+        noise=model.noise,
+        gradient=layout.unflatten(gradient[..., 0]),
+        hessian=hessian,
+        _context=Context(
+            run.progress.limit, problem.value_epsilon, problem.sign, problem.lower, problem.upper
+        ),
+    )

@@ -1,0 +1,59 @@
+"""Which evaluations the model keeps."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.frame import frame_at
+from dfno_jax._core.numerics import first_largest, huge, namespace, norm, put
+from dfno_jax._core.state import Archive, Method, Problem, Region
+
+POINTS_PER_VARIABLE = 6
+POINTS_PER_VARIABLE_NOISY = 20
+AFFORDABLE_POINTS = 400  # a fit costs their cube, so beyond this fewer are kept per variable
+LEAST_POINTS_PER_VARIABLE = 3
+AGEING = 0.2  # a point seems this much farther for every n evaluations since it was made
+NEAR = 1.0  # in radii: among points this close, age alone decides
+
+
+def insert(
+    archive: Archive, point: Array, value: Array, margin: Array, region: Region, problem: Problem
+) -> Archive:
+    """Store an evaluation, over the farthest and oldest one when full.
+
+    It becomes the centre if it is lower than the centre's value by more than `margin`.
+    """
+    value = jnp.clip(value, -huge(value), huge(value))
+    leads = value < archive.values[archive.centre] - margin
+    frame = frame_at(archive, region, problem)
+    frame = frame._replace(centre=jnp.where(leads, point, frame.centre))
+    slots = jnp.arange(len(archive.values), dtype=jnp.int32)
+    distances = jnp.maximum(norm(frame.locate(archive.points)), NEAR)
+    staleness = 1 + AGEING * archive.ages / problem.dimension
+    dispensable = jnp.where(archive.used, distances * staleness, jnp.inf)
+    protected = (slots >= problem.capacity) | ((slots == archive.centre) & ~leads)
+    slot = first_largest(jnp.where(protected, -1, dispensable))
+    return Archive(
+        put(archive.points, slot, point),
+        put(archive.values, slot, value),
+        put(archive.ages + 1, slot, 0.0),
+        jnp.where(leads, slot, archive.centre),
+    )
+
+
+def spread(archive: Archive) -> Array:
+    """The range of the stored values; negative when there are none."""
+    return jnp.where(archive.used, archive.values, -jnp.inf).max() - archive.values.min()
+
+
+def holds(archive: Archive, point: Array) -> Array:
+    return jnp.any(archive.used & jnp.all(archive.points == point[None], axis=1))
+
+
+def automatic_capacity(free: Array, method: Method) -> Array:
+    """How many points to keep for this many free variables."""
+    if not (method.adaptive or method.noisy):
+        return 2 * free + 1
+    per_variable = POINTS_PER_VARIABLE_NOISY if method.noisy else POINTS_PER_VARIABLE
+    xp = namespace(free)
+    affordable = xp.maximum(AFFORDABLE_POINTS, LEAST_POINTS_PER_VARIABLE * free)
+    return xp.minimum(per_variable * free, affordable) + 2 * method.batch_size - 1

@@ -1,0 +1,52 @@
+"""The trust region at one centre: between the user's points and the unit ball."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dfno_jax._core.numerics import norm
+from dfno_jax._core.state import Archive, Problem, Region
+
+
+class Frame(NamedTuple):
+    """The coordinates u in which the region is the unit ball."""
+
+    centre: Array  # (n,)
+    stride: Array  # (n,): radius * scale
+    axes: Array  # (n, n)
+    metric: Array  # (n, n)
+    radius: Array
+
+    @property
+    def reach(self) -> Array:
+        """How far each variable can move inside the region."""
+        return self.stride * norm(self.axes)
+
+    @property
+    def normals(self) -> Array:
+        """Row i is the unit direction in u along which variable i grows fastest."""
+        return self.axes / norm(self.axes)[:, None]
+
+    def locate(self, points: Array) -> Array:
+        """The coordinates u of a point, or of each row."""
+        centre, stride = (jnp.broadcast_to(v, points.shape) for v in (self.centre, self.stride))
+        return ((points - centre) / stride) @ self.metric.T
+
+    def displace(self, steps: Array) -> Array:
+        """The move in the user's units for a step u, or for each row."""
+        return jnp.broadcast_to(self.stride, steps.shape) * (steps @ self.axes.T)
+
+
+def frame_at(archive: Archive, region: Region, problem: Problem) -> Frame:
+    centre = archive.points[archive.centre]
+    return Frame(centre, region.radius * problem.scale, region.axes, region.metric, region.radius)
+
+
+def admit(points: Array, problem: Problem) -> Array:
+    """The nearest points inside the box that the objective can tell apart."""
+    if points.dtype == jnp.float64:
+        single = lax.reduce_precision(points, exponent_bits=11, mantissa_bits=23)
+        points = jnp.where(problem.point_epsilon > 1e-10, single, points)
+    lower, upper = (jnp.broadcast_to(v, points.shape) for v in (problem.lower, problem.upper))
+    return jnp.minimum(jnp.maximum(points, lower), upper)

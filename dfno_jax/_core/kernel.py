@@ -1,0 +1,70 @@
+"""The prior on what the last Hessian misses: a Gaussian process in the region's coordinates.
+
+With its first term alone, k(u, v) = (u.v)^2, the process's mean is Powell's interpolant of
+least change in the Frobenius norm. That is the classic method. The adaptive one adds terms
+that say how Hessians tend to change, and terms of higher degree to absorb far points.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import add_diagonal, divisor, number, unit_sized
+from dfno_jax._core.state import Problem
+
+RESCALE = 10.0  # the Hessian changes by a multiple of itself
+IDENTITY = 1.0  # or by a multiple of the metric
+DIAGONAL = 0.3  # or along single variables, as it does when they interact little
+CUBIC = 1 / 49  # a general cubic rivals the quadratic terms seven radii out
+QUARTIC = 1 / 49**2
+RESCALE_SLOPE = 0.3  # the Hessian's size varies across the region
+RESCALE_CURVE = 0.005
+IDENTITY_SLOPE = 0.05
+DISTRUST = 2e-6  # what no smooth term explains, growing with the sixth power of distance
+
+
+class Kernel(NamedTuple):
+    """The covariance among the stored points, and what is needed to read a Hessian from it."""
+
+    matrix: Array  # (m, m)
+    steps: Array  # (m, n)
+    shape: Array  # (n, n): the last Hessian, with eigenvalues of unit mean square
+    normals: Array  # (n, n)
+
+
+def _features(steps: Array, shape: Array, normals: Array) -> tuple[Array, Array, Array]:
+    """At each point, the quadratics that the Hessian is likely to change by."""
+    squares = jnp.sum(steps * steps, axis=1)
+    curvatures = jnp.sum(steps @ shape * steps, axis=1)
+    return squares, curvatures, (steps @ normals.T) ** 2
+
+
+def build(steps: Array, hessian: Array, normals: Array, problem: Problem, adaptive: bool) -> Kernel:
+    shape = unit_sized(hessian)
+    shape /= divisor(jnp.sqrt(jnp.sum(shape * shape) / problem.dimension))
+    gram = steps @ steps.T
+    if not adaptive:
+        return Kernel(gram**2, steps, shape, normals)
+
+    squares, curvatures, singles = _features(steps, shape, normals)
+    round_part, shaped_part = jnp.outer(squares, squares), jnp.outer(curvatures, curvatures)
+    matrix = (
+        gram**2 * (1 + CUBIC * gram + QUARTIC * gram**2)
+        + shaped_part * (RESCALE + RESCALE_SLOPE * gram + RESCALE_CURVE * shaped_part)
+        + round_part * (IDENTITY + IDENTITY_SLOPE * gram)
+        + DIAGONAL * (singles @ singles.T)
+    )
+    return Kernel(add_diagonal(matrix, DISTRUST * squares**3), steps, shape, normals)
+
+
+def hessian_change(kernel: Kernel, weights: Array, problem: Problem, adaptive: bool) -> Array:
+    """The Hessian at the centre of sum_i weights_i k(u_i, .). Only quadratic terms have one."""
+    _, steps, shape, normals = kernel
+    change = (steps.T * weights[None]) @ steps
+    if adaptive:
+        squares, curvatures, singles = _features(steps, shape, normals)
+        change += RESCALE * (weights @ curvatures) * shape
+        change += DIAGONAL * (normals.T * (weights @ singles)[None]) @ normals
+        change = add_diagonal(change, IDENTITY * (weights @ squares) * number(problem.free, shape))
+    return change + change.T

@@ -1,0 +1,175 @@
+"""What a run remembers. Every array keeps its shape from the first step to the last.
+
+Shapes are written with n variables, m slots for points and q places in the queue. Points are
+in the user's units. The core always minimises.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Method(NamedTuple):
+    """The few choices that set shapes or the code path, and so are static under `jit`."""
+
+    adaptive: bool
+    noisy: bool
+    batch_size: int
+    slots: int
+
+
+class Problem(NamedTuple):
+    """What stays the same during a run. All of it may be traced."""
+
+    start: Array  # (n,)
+    lower: Array  # (n,)
+    upper: Array  # (n,)
+    scale: Array  # (n,)
+    radius_init: Array
+    radius_final: Array
+    slow_radius: Array
+    objective_limit: Array
+    noise_level: Array  # 0 when it is to be estimated
+    value_epsilon: Array  # relative rounding of the values, and of the points as the
+    point_epsilon: Array  # objective sees them: either may be coarser than the state's dtype
+    sign: Array  # -1 when the user maximises; only the boundary reads it
+    max_evals: Array
+    prepaid: Array  # evaluations taken from earlier work, which the budget does not count
+    capacity: Array  # slots in use: fixed variables need none
+    max_slow_steps: Array
+    max_restarts: Array
+    max_failed_restarts: Array
+    restart_points: Array
+    detect_unbounded: Array
+    seed: Array
+
+    @property
+    def free(self) -> Array:
+        return self.lower < self.upper
+
+    @property
+    def dimension(self) -> Array:
+        """The number of free variables, as a float of at least 1."""
+        return self.free.sum(dtype=self.start.dtype).clip(min=1)
+
+
+class Archive(NamedTuple):
+    """The evaluations that the model is fitted to."""
+
+    points: Array  # (m, n)
+    values: Array  # (m,), infinite in an empty slot
+    ages: Array  # (m,), in evaluations
+    centre: Array  # the slot of the point that the region is centred on
+
+    @property
+    def used(self) -> Array:
+        return self.values < float("inf")
+
+
+class Failures(NamedTuple):
+    """The latest points at which the objective gave no usable value."""
+
+    points: Array  # a ring; infinite in an empty row
+    total: Array
+    streak: Array
+    rate: Array  # a moving average of the share of evaluations that fail
+
+
+class Region(NamedTuple):
+    """The trust region: centre + radius * scale * (axes @ u), for u in the unit ball."""
+
+    axes: Array  # (n, n), of determinant 1
+    metric: Array  # (n, n), the inverse of `axes`
+    radius: Array
+    resolution: Array  # the floor of the radius, Powell's rho
+
+
+class Model(NamedTuple):
+    """The quadratic value + gradient @ u + u @ hessian @ u / 2.
+
+    In the region's coordinates u every coefficient is in the units of f, and the Hessian is
+    well conditioned, which is what lets float32 work.
+    """
+
+    centre: Array  # (n,)
+    radius: Array  # the radius that u was measured in
+    value: Array
+    gradient: Array  # (n,)
+    hessian: Array  # (n, n)
+    ceiling: Array  # values under it are ordinary, however steep the way to them
+    noise: Array  # standard deviation of the noise at the centre
+    noise_share: Array  # its variance, relative to the kernel's
+    relative_noise: Array  # whether the noise grows with the value
+
+
+class Purpose(IntEnum):
+    """Why a round's leading point was chosen."""
+
+    START = 0
+    STEP = 1  # it minimises the model
+    SHORT_STEP = 2  # the same, but well inside the resolution
+    PROBE = 3  # it improves the model
+    SAMPLE = 4  # it averages noise away
+    SCOUT = 5  # there is no model to go by
+
+
+class Round(NamedTuple):
+    """The points that are to be evaluated before the model is fitted again."""
+
+    points: Array  # (q, n)
+    size: Array
+    told: Array
+    purpose: Array
+    length: Array  # of the leading point's step, in the metric
+    gain: Array  # the decrease that the model predicts there
+    lowest: Array  # the least usable value told so far
+    walled: Array  # whether the edge of a failing region held the step
+
+
+class Best(NamedTuple):
+    """The answer so far. Under noise its value is an estimate."""
+
+    point: Array  # (n,)
+    value: Array  # infinite until an evaluation succeeds
+
+
+class Progress(NamedTuple):
+    """Counts and running measures, for the rules that look beyond one step."""
+
+    evaluations: Array
+    steps: Array
+    probes: Array  # in a row
+    scouts: Array
+    breakdowns: Array  # fits or steps in a row that were of no use
+    slow_steps: Array  # in a row
+    dwell: Array  # evaluations since the resolution last fell
+    first_value: Array  # the best of the first points
+    variation: Array  # the usual log of a value's distance from the centre's
+    coarse_variation: Array  # the same, while the radius was still large
+    verdict: Array  # a `Status`: the method's own reason to end, if it has one
+    limit: Array  # a `Limit`
+
+
+class Restarts(NamedTuple):
+    """What a noisy run remembers across its restarts."""
+
+    total: Array
+    fruitless: Array  # in a row
+    owed_probes: Array
+    idle: Array  # evaluations since the estimate last fell by a significant amount
+    milestone: Array  # the estimate at that time
+    champion: Best  # the best that earlier restarts ended on
+
+
+class Run(NamedTuple):
+    """Everything that changes."""
+
+    archive: Archive
+    failures: Failures
+    region: Region
+    model: Model
+    round: Round
+    best: Best
+    progress: Progress
+    restarts: Restarts | None  # only when noisy

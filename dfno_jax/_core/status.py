@@ -1,0 +1,32 @@
+"""How a run stands, as integers that can live inside an array."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a run ended. `CONVERGED`, `TARGET_REACHED` and `ACCEPTABLE` are the successes."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    ACCEPTABLE = 3
+    MAX_EVALS = 4
+    TIME_LIMIT = 5
+    NO_PROGRESS = 6
+    UNBOUNDED = 7
+    USER_STOP = 8
+    FAILED_START = 9
+    RESCUE_FAILED = 10
+    STEP_FAILED = 11
+    INVALID_INPUT = 12
+
+
+class Limit(IntEnum):
+    """What bounds the accuracy of a run. It picks among the messages of one status."""
+
+    RADIUS_FINAL = 0
+    VALUE_PRECISION = 1
+    POINT_PRECISION = 2
+    UNDECLARED_NOISE = 3
+    DECLARED_NOISE = 4
+    NO_FREEDOM = 5

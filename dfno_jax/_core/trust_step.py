@@ -1,0 +1,147 @@
+"""The model's least value in the region and the box, by an active-set method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dfno_jax._core.frame import Frame, admit
+from dfno_jax._core.model import decrease
+from dfno_jax._core.numerics import (
+    add_diagonal,
+    cholesky,
+    divisor,
+    eigh,
+    epsilon,
+    first_largest,
+    identity,
+    magnitude,
+    norm,
+    number,
+    put,
+    solve_lower,
+    unit_sized,
+)
+from dfno_jax._core.rescue import Wall
+from dfno_jax._core.state import Model, Problem
+
+NEWTON_STEPS = 8  # on the secular equation; the first guess is close, and from the safe side
+MOST_FACES = 60  # each costs an eigendecomposition, and any of them gives a feasible step
+
+
+class Slabs(NamedTuple):
+    """The constraints below <= normals @ u <= above, which u = 0 meets."""
+
+    normals: Array  # (c, n), unit rows
+    below: Array  # (c,)
+    above: Array  # (c,)
+
+
+class Face(NamedTuple):
+    """A feasible point, and the constraints that hold it."""
+
+    step: Array  # (n,)
+    sides: Array  # (c,): -1 when held below, 1 when held above, else 0
+    projector: Array  # (n, n), onto the directions that stay on the face
+
+
+class Step(NamedTuple):
+    """A trust-region step, measured as it is after rounding."""
+
+    point: Array  # (n,), in the user's units
+    offset: Array  # (n,), in the region's coordinates
+    gain: Array  # the decrease that the model predicts
+    held: Array  # (n,): which variables are held on a bound
+    walled: Array  # whether the edge of a failing region holds it
+    projector: Array  # (n, n)
+
+
+def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Array]:
+    """The global minimiser of a quadratic of unit size in a ball, and its multiplier."""
+    eigenvalues, basis = eigh(hessian)
+    slope = gradient @ basis
+    least_shift = jnp.maximum(0, -eigenvalues[0])
+    eigenvalues += least_shift
+
+    def newton(_: int, shift: Array) -> Array:
+        step = slope / (eigenvalues + shift)
+        length = norm(step)
+        change = (length / radius - 1) * length**2 / jnp.sum(step**2 / (eigenvalues + shift))
+        return shift + jnp.where(length > radius, change, 0)
+
+    shift = jnp.maximum(jnp.max(jnp.abs(slope) / radius - eigenvalues), epsilon(slope))
+    shift = lax.fori_loop(0, NEWTON_STEPS, newton, shift)
+    step = -slope / (eigenvalues + shift)
+
+    # The hard case: follow negative curvature that the gradient does not see, out to the edge.
+    to_edge = jnp.sqrt(jnp.maximum(radius**2 - step @ step, 0) + step**2)
+    follow = (jnp.arange(step.size) == 0) & (least_shift > epsilon(slope) ** 0.6)
+    step = jnp.where(follow, jnp.copysign(to_edge, step), step)
+    return basis @ (step * radius / jnp.maximum(radius, norm(step))), least_shift + shift
+
+
+def constrained_step(gradient: Array, hessian: Array, slabs: Slabs, sides: Array) -> Face:
+    """Minimise a quadratic over the unit ball and the slabs, from a first guess of the face."""
+    size = divisor(jnp.maximum(magnitude(gradient), magnitude(hessian)))
+    gradient, hessian, unit = gradient / size, hessian / size, identity(hessian)
+    normals, below, above = slabs
+
+    def improve(carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
+        (step, sides, _), visited, _ = carry
+        active = normals * jnp.abs(sides)[:, None]
+        factor = cholesky(add_diagonal(active @ active.T, 1 - jnp.abs(sides) + 4 * epsilon(step)))
+        across = solve_lower(factor, active)  # orthonormal rows
+        projector = unit - across.T @ across
+
+        # The face cuts a smaller ball out of the unit one. Head for the minimiser in it.
+        middle = step - projector @ step
+        room = jnp.sqrt(jnp.maximum(1 - middle @ middle, epsilon(step)))
+        reduced = projector @ hessian @ projector + unit - projector
+        within, multiplier = ball_step(projector @ (gradient + hessian @ middle), reduced, room)
+        move = middle + projector @ within - step
+
+        # Hold the first constraint in the way; if none is, release the one that pulls most.
+        rate = normals @ move
+        shares = (jnp.where(rate > 0, above, below) - normals @ step) / rate
+        shares = jnp.where((sides == 0) & (rate != 0), shares, jnp.inf)
+        blocked = shares.min() < 1
+        step += jnp.clip(shares.min(), 0, 1) * move
+        force = across @ (gradient + hessian @ step + multiplier * step)
+        pull = jnp.where(below < above, sides * solve_lower(factor, force, transposed=True), 0)
+        changed = blocked | (pull.max() > 16 * epsilon(step))
+        index = first_largest(jnp.where(blocked, -shares, pull))
+        sides = jnp.where(changed, put(sides, index, jnp.where(blocked, jnp.sign(rate), 0)), sides)
+        return Face(step, sides, projector), visited + 1, changed
+
+    most = min(2 * len(sides) + 2, MOST_FACES)
+    start = Face(jnp.zeros_like(gradient), sides, unit), jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, start)[0]
+
+
+def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step:
+    """Minimise the model over the region and the box, on the safe side of the wall."""
+    centre, reach = frame.centre, frame.reach
+    movable = problem.free & (reach > problem.point_epsilon * jnp.abs(centre))
+    below = jnp.where(movable, (problem.lower - centre) / reach, 0)
+    above = jnp.where(movable, (problem.upper - centre) / reach, 0)
+    downhill = -unit_sized(model.gradient) @ frame.metric
+    pressed = ~movable | jnp.where(downhill > 0, above <= 0, below >= 0)
+    sides = jnp.where(downhill > 0, 1, -1) * pressed.astype(int)
+
+    slabs = Slabs(
+        jnp.vstack([frame.normals, wall.normal]),
+        jnp.append(below, -2),
+        jnp.append(above, wall.distance),
+    )
+    face = constrained_step(
+        model.gradient, model.hessian, slabs, jnp.append(number(sides, below), 0)
+    )
+
+    sides = jnp.where(movable, face.sides[:-1], 0)
+    point = jnp.where(movable, centre + frame.displace(face.step), centre)
+    point = jnp.where(sides < 0, problem.lower, jnp.where(sides > 0, problem.upper, point))
+    point = admit(point, problem)
+    offset = frame.locate(point)
+    return Step(
+        point, offset, decrease(model, offset), sides != 0, face.sides[-1] != 0, face.projector
+    )

@@ -1,0 +1,1 @@
+"""What runs the core: a loop on the host, or one compiled program."""

@@ -1,0 +1,1 @@
+"""The drivers that compose with `jit`, `vmap` and `grad`."""

@@ -1,0 +1,1 @@
+"""The drivers for any Python function: `minimize`, on top of `Optimizer`."""

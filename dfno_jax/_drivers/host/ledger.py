@@ -1,0 +1,167 @@
+"""Every evaluation that has been paid for, and the run that they add up to."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from dfno_jax._boundary.layout import Layout, as_array
+from dfno_jax._core.state import Purpose
+from dfno_jax._core.status import Status
+from dfno_jax._drivers.host.precision import Precision, as_evaluated, coarsen
+from dfno_jax._drivers.host.stepper import Stepper
+
+MOST_ADOPTED = 10  # times the points that the model keeps; worse ones would leave no trace
+
+
+class Evaluation(NamedTuple):
+    point: np.ndarray
+    value: float
+    precision: Precision = Precision.DOUBLE
+
+
+def read_known(known: Any, layout: Layout) -> list[Evaluation]:
+    """`(points, values)`, with the points in a list or behind a leading axis, as in a history."""
+    if known is None:
+        return []
+    try:
+        points, values = known
+    except (TypeError, ValueError):
+        raise ValueError("known must be a pair (points, values).") from None
+    values = as_array(values, "known's values", np.nan).astype(float).ravel()
+    if not isinstance(points, list) and not (
+        layout.structure.num_nodes == 1 and isinstance(points, tuple)
+    ):
+        counts = {len(np.atleast_1d(leaf)) for leaf in jax.tree.leaves(points)}
+        points = jax.tree.map(np.atleast_1d, points)
+        points = [
+            jax.tree.map(lambda leaf, row=row: leaf[row], points)
+            for row in range(min(counts, default=0))
+        ]
+    if len(points) != len(values):
+        raise ValueError(f"known has {len(points)} points but {len(values)} values.")
+    return [
+        Evaluation(layout.flatten(point, "a point in known").astype(float), value)
+        for point, value in zip(points, values, strict=True)
+    ]
+
+
+def _key(point: np.ndarray) -> bytes:
+    return (point + 0.0).tobytes()  # -0.0 is the same point as 0.0
+
+
+class Ledger:
+    """Feeds the core its evaluations in the order in which it asked, however they arrive.
+
+    The run is then a function of `known`, `adopted` and `history` alone, which is what makes it
+    repeatable, and lets a checkpoint hold nothing else.
+    """
+
+    def __init__(
+        self, stepper: Stepper, known: list[Evaluation], adopted: list[Evaluation]
+    ) -> None:
+        """`adopted` are calls of this run that serve as a warm start, as `known` ones do."""
+        self.stepper, self.known, self.adopted = stepper, known, len(adopted)
+        self.history = list(adopted)
+        self.arrived: dict[
+            int, Evaluation
+        ] = {}  # by place in the queue, until their batch is whole
+        self._reusable: dict[bytes, float] = {}
+        if known or adopted:
+            self._warm_up([*known, *adopted])
+
+    def outstanding(self, size: int) -> dict[int, np.ndarray]:
+        """The points of the next batch that still need evaluating, by place in the queue."""
+        points = as_evaluated(self.stepper.upcoming(size), self.stepper.problem)
+        return {
+            place: point
+            for place, point in enumerate(points)
+            if place not in self.arrived and _key(point) not in self._reusable
+        }
+
+    def commit(self, size: int) -> None:
+        """Tell the core the next batch if all of it has arrived, and any that then come free."""
+        while self.stepper.news.status == Status.RUNNING and not self.outstanding(size):
+            stepper, points = self.stepper, self.stepper.upcoming(size)
+            paid = [self.arrived[place] for place in range(len(points)) if place in self.arrived]
+            for place, point in enumerate(points):
+                if place in self.arrived:
+                    stepper = tell(stepper, self.arrived[place])
+                else:
+                    stepper = self._reuse(stepper, as_evaluated(point, self.stepper.problem))
+            later = {
+                place - len(points): call
+                for place, call in self.arrived.items()
+                if place >= len(points)
+            }
+            self.history += paid
+            self.stepper, self.arrived = stepper, later
+            self._reusable |= {
+                _key(call.point): call.value for call in paid if not np.isfinite(call.value)
+            }
+            if not (self._reusable or self.arrived):
+                break
+
+    def snapshot(self) -> tuple[Stepper, list[Evaluation]]:
+        """The run and its calls, with those of an unfinished batch counted in."""
+        stepper, waiting = self.stepper, [self.arrived[place] for place in sorted(self.arrived)]
+        for call in waiting:
+            stepper = tell(stepper, call)
+        return stepper, self.history + waiting
+
+    def _reuse(self, stepper: Stepper, point: np.ndarray) -> Stepper:
+        value = self._reusable[_key(point)]
+        if stepper.programs.method.noisy and np.isfinite(value):
+            del self._reusable[_key(point)]  # a second draw there is news, and a copy is not
+        return stepper.with_problem(prepaid=stepper.problem.prepaid + 1).tell(point, value)
+
+    def _warm_up(self, calls: list[Evaluation]) -> None:
+        """Retrace the run for as long as `calls` hold its points, and then adopt the others."""
+        stepper = coarsen(self.stepper, max(call.precision for call in calls))
+        problem, given = stepper.problem, self.stepper.problem
+        usable = sorted(
+            (
+                call
+                for call in calls
+                if np.all(
+                    (given.lower <= call.point)
+                    & (call.point <= given.upper)
+                    & np.isfinite(call.point)
+                )
+            ),
+            key=lambda call: -problem.sign * call.value if np.isfinite(call.value) else -np.inf,
+        )
+        self._reusable = {_key(call.point): call.value for call in usable}  # the best of duplicates
+        unused = {_key(call.point): call for call in usable}
+        start = stepper.news.points[0]
+
+        while stepper.news.status == Status.RUNNING and _key(stepper.news.points[0]) in unused:
+            point = stepper.news.points[0]
+            del unused[_key(point)]
+            stepper = self._reuse(stepper, point)
+
+        others = list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]
+        for call in others:
+            stepper = stepper.adopt(call.point, call.value)
+        if others:
+            stepper = _reopen(stepper, start)
+            self._reusable |= {
+                _key(call.point): call.value for call in usable if _key(call.point) == _key(start)
+            }
+        self.stepper = stepper.with_problem(
+            prepaid=stepper.run.progress.evaluations - len(self.history)
+        )
+        self.commit(stepper.programs.method.batch_size)
+
+
+def tell(stepper: Stepper, call: Evaluation) -> Stepper:
+    return coarsen(stepper, call.precision).tell(call.point, call.value)
+
+
+def _reopen(stepper: Stepper, start: np.ndarray) -> Stepper:
+    """Make the start the one point of a new first round. Probes fill in what else is missing."""
+    run = stepper.run
+    run.round.points[0] = start
+    queue = run.round._replace(size=np.int32(1), told=np.int32(0), purpose=np.int32(Purpose.START))
+    progress = run.progress._replace(verdict=np.int32(Status.RUNNING))
+    return stepper.with_run(run._replace(round=queue, progress=progress))

@@ -1,0 +1,158 @@
+"""One call for any Python function: a host loop around the jitted step."""
+
+import contextlib
+import numbers
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+
+from dfno_jax._boundary.layout import PyTree
+from dfno_jax._boundary.result import Result
+from dfno_jax._core.start import first_rows
+from dfno_jax._core.status import Status
+from dfno_jax._drivers.compiled.objective import read_args
+from dfno_jax._drivers.host import checkpoint as checkpoints
+from dfno_jax._drivers.host.checkpoint import FilePath
+from dfno_jax._drivers.host.evaluation import Evaluator, read_catch
+from dfno_jax._drivers.host.ledger import Evaluation
+from dfno_jax._drivers.host.optimizer import Optimizer
+from dfno_jax._drivers.host.precision import coarsen
+from dfno_jax._drivers.host.progress import progress_bar
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    bounds: Any = None,
+    callback: Callable[[Result], object] | None = None,
+    traceable: bool | None = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
+    known: tuple[Any, Any] | None = None,
+    progress: bool | None = None,
+    time_limit: float | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `fun(x, *args)` within bounds, without derivatives.
+
+    >>> result = minimize(lambda x: (x[0] - 0.25) ** 2 + (x[1] - 2) ** 2, [0, 0], upper=1)
+    >>> print(result.status.name, result.x.round(6))
+    CONVERGED [0.25 1.  ]
+
+    Args:
+        fun: Returns one number. NaN or infinity marks a failed evaluation.
+        x0: The start: a number, an array, a list of numbers, or a pytree of arrays. `fun` gets
+            fresh float64 NumPy arrays in this structure.
+        args: Further arguments of `fun`.
+        lower: A number, or shaped like `x0` or a prefix of it. None means no bound.
+        upper: Likewise. Equal bounds fix a variable.
+        bounds: In their place, `scipy.optimize.Bounds` or a (low, high) pair for each variable.
+        callback: Gets the result so far after each step. `StopIteration` ends the run.
+        traceable: Evaluate the first points, and each batch, with one `vmap`. By default this
+            is done only for a `jax.jit` function.
+        catch: Exception types that count as a failed evaluation. Any other propagates, with
+            the result so far as its attribute `dfno_result`.
+        executor: Evaluates each batch of `batch_size` points in parallel.
+        checkpoint: A file to save to after each evaluation. If it exists, the run resumes.
+        known: `(points, values)` that are already paid for, such as an earlier `history`.
+        progress: Show a bar. By default, only on a terminal or in a notebook.
+        time_limit: Seconds after which no further evaluation starts.
+        **options: See `Options`.
+    """
+    began = time.perf_counter()
+    _check_arguments(fun, callback, traceable, executor, checkpoint, time_limit)
+    kinds, deadline = read_catch(catch), began + (np.inf if time_limit is None else time_limit)
+    optimizer = Optimizer(x0, lower=lower, upper=upper, bounds=bounds, known=known, **options)
+    if checkpoint is not None:
+        if os.path.exists(checkpoint):
+            optimizer._resume(checkpoints.read(checkpoint), checkpoint)
+        optimizer.save(checkpoint)  # an unwritable path fails now, before anything is paid
+    if traceable is None:
+        traceable = isinstance(fun, jax.stages.Wrapped)
+    evaluator = Evaluator(fun, read_args(args), optimizer._layout, kinds, traceable, executor)
+    try:
+        with progress_bar(progress, optimizer._ledger) as refresh:
+            _run(optimizer, evaluator, callback, checkpoint, deadline, refresh)
+    except BaseException as error:
+        attach_result(error, optimizer)
+        raise
+    return optimizer.result
+
+
+def attach_result(error: BaseException, optimizer: Optimizer) -> None:
+    with contextlib.suppress(AttributeError):  # an exception may be frozen
+        error.dfno_result = optimizer.result  # type: ignore[attr-defined]
+
+
+def _run(
+    optimizer: Optimizer,
+    evaluator: Evaluator,
+    callback: Callable[[Result], object] | None,
+    checkpoint: FilePath | None,
+    deadline: float,
+    refresh: Callable[[], None],
+) -> None:
+    ledger, method = optimizer._ledger, optimizer._method
+    ledger.stepper = coarsen(ledger.stepper, evaluator.precision)
+    vectorised = evaluator.traceable and evaluator.executor is None
+    first_size = max(first_rows(optimizer._layout.size, method), method.batch_size)
+
+    def deliver(place: int, call: Evaluation) -> None:
+        ledger.arrived[place] = call
+        if checkpoint is not None:
+            began = time.perf_counter()
+            optimizer.save(checkpoint)
+            optimizer._objective_seconds -= time.perf_counter() - began
+        refresh()
+
+    def out_of_time() -> bool:
+        return time.perf_counter() >= deadline
+
+    while not optimizer.done:
+        steps = ledger.stepper.news.steps
+        size = first_size if vectorised and steps == 0 else method.batch_size
+        points, began = ledger.outstanding(size), time.perf_counter()
+        try:
+            evaluator.evaluate(points, deliver, out_of_time)
+        finally:
+            optimizer._objective_seconds += time.perf_counter() - began
+        optimizer._commit(size)
+        refresh()
+
+        if out_of_time():
+            optimizer._interrupt(Status.TIME_LIMIT)
+        if callback is not None and (optimizer.done or ledger.stepper.news.steps > steps):
+            try:
+                callback(optimizer.result)
+            except StopIteration:
+                optimizer._interrupt(Status.USER_STOP)
+
+
+def _check_arguments(
+    fun: Any, callback: Any, traceable: Any, executor: Any, checkpoint: Any, time_limit: Any
+) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r:.80}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r:.80}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r:.80}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if traceable not in (None, True, False):
+        raise TypeError(f"traceable must be True, False or None, not {traceable!r:.80}.")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, not {checkpoint!r:.80}.")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):  # type: ignore[operator]
+        raise ValueError(f"time_limit must be a number of seconds, from 0, not {time_limit!r}.")

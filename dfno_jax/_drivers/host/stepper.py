@@ -1,0 +1,179 @@
+"""The core, compiled for being called from a Python loop.
+
+A jitted call costs microseconds for each array that goes in or out, which is most of a small
+step. So the run travels as one float64 vector, and the problem as another.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from dfno_jax._boundary.layout import Layout
+from dfno_jax._core import start, stopping, transition, warm_start
+from dfno_jax._core.numerics import namespace
+from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._core.status import Status
+from dfno_jax._drivers.host.compiler import compile_for_host
+
+
+class Packing(NamedTuple):
+    """How a pytree of mixed dtypes lies in a float64 vector, which holds each exactly."""
+
+    layout: Layout
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packing":
+        return cls(Layout.of(tree), tuple(leaf.dtype for leaf in jax.tree.leaves(tree)))
+
+    def unpack(self, vector: Any) -> Any:
+        leaves = jax.tree.leaves(self.layout.unflatten(vector))
+        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
+        return self.layout.structure.unflatten(typed)
+
+
+def _pack(tree: Any) -> Any:
+    leaves = jax.tree.leaves(tree)
+    return namespace(leaves).concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])
+
+
+class News(NamedTuple):
+    """The little that the host needs after each evaluation."""
+
+    status: Any
+    steps: Any
+    best: Any
+    radius: Any
+    count: Any  # how many of the points are wanted
+    points: Any
+
+    @classmethod
+    def of(cls, run: Run, problem: Problem, method: Method) -> "News":
+        points, wanted = transition.upcoming(run, problem, method.batch_size)
+        steps, best = run.progress.steps + run.progress.scouts, problem.sign * run.best.value
+        return cls(
+            stopping.status(run, problem), steps, best, run.region.radius, wanted.sum(), points
+        )
+
+    @classmethod
+    def unpack(cls, vector: np.ndarray, method: Method) -> "News":
+        status, steps, best, radius, count = vector[:5].tolist()
+        points = vector[5:].reshape(method.batch_size, -1)[: int(count)]
+        return cls(Status(int(status)), int(steps), best, radius, int(count), points)
+
+
+def _tell(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
+    run = transition.record(run, point, value, problem, method)
+    return transition.plan_if_due(run, problem, method)
+
+
+class Programs:
+    """The compiled functions for one size and method. Each is compiled when first needed."""
+
+    def __init__(self, problem: Packing, method: Method) -> None:
+        self.method, self.problem = method, problem
+        self._problem_shape = jax.ShapeDtypeStruct((problem.layout.size,), np.float64)
+        self.run: Packing
+
+        def begin(vector: Array) -> Array:
+            run = start.begin(problem.unpack(vector), method)
+            self.run = Packing.of(run)
+            return _pack(run)
+
+        self.begin = compile_for_host(begin, self._problem_shape)
+
+    @functools.cached_property
+    def tell(self) -> Callable[..., tuple[Array, Array]]:
+        return self._compile(_tell)
+
+    @functools.cached_property
+    def adopt(self) -> Callable[..., tuple[Array, Array]]:
+        return self._compile(warm_start.adopt)
+
+    def _compile(self, change: Callable[..., Run]) -> Callable[..., tuple[Array, Array]]:
+        def packed(
+            run_vector: Array, problem_vector: Array, evaluation: Array
+        ) -> tuple[Array, Array]:
+            problem = self.problem.unpack(problem_vector)
+            point, value = evaluation[:-1], problem.sign * evaluation[-1]
+            run = change(self.run.unpack(run_vector), point, value, problem, self.method)
+            return _pack(run), _pack(News.of(run, problem, self.method))
+
+        (n,) = self.problem.layout.shapes[0]
+        run, evaluation = (
+            jax.ShapeDtypeStruct((size,), np.float64) for size in (self.run.layout.size, n + 1)
+        )
+        return compile_for_host(packed, run, self._problem_shape, evaluation)
+
+
+_programs = functools.cache(Programs)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """One immutable state of a run, in float64 whatever JAX's global setting is."""
+
+    problem: Problem
+    news: News
+    programs: Programs
+    problem_vector: Array
+    run_vector: Array
+
+    @classmethod
+    def begin(cls, problem: Problem, method: Method) -> "Stepper":
+        with jax.enable_x64(True):
+            programs = _programs(Packing.of(problem), method)
+            run = programs.run.unpack(np.asarray(programs.begin(_pack(problem))))
+        return cls._holding(run, problem, programs)
+
+    @classmethod
+    def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":
+        news = News.unpack(_pack(News.of(run, problem, programs.method)), programs.method)
+        with jax.enable_x64(True):
+            return cls(problem, news, programs, *jax.device_put((_pack(problem), _pack(run))))
+
+    @property
+    def run(self) -> Run:
+        """A fresh copy, in NumPy arrays."""
+        return self.programs.run.unpack(np.asarray(self.run_vector))
+
+    def tell(self, point: np.ndarray, value: float) -> "Stepper":
+        """Record an evaluation, even after the run has ended, and plan if a round is complete."""
+        with jax.enable_x64(True):
+            return self._after(self.programs.tell, point, value)
+
+    def adopt(self, point: np.ndarray, value: float) -> "Stepper":
+        with jax.enable_x64(True):
+            return self._after(self.programs.adopt, point, value)
+
+    def _after(
+        self, program: Callable[..., tuple[Array, Array]], point: np.ndarray, value: float
+    ) -> "Stepper":
+        run_vector, news = program(
+            self.run_vector, self.problem_vector, np.concatenate([point, [value]])
+        )
+        return Stepper(
+            self.problem,
+            News.unpack(np.asarray(news), self.programs.method),
+            self.programs,
+            self.problem_vector,
+            run_vector,
+        )
+
+    def with_run(self, run: Run) -> "Stepper":
+        return self._holding(run, self.problem, self.programs)
+
+    def with_problem(self, **changes: Any) -> "Stepper":
+        return self._holding(self.run, self.problem._replace(**changes), self.programs)
+
+    def upcoming(self, size: int) -> np.ndarray:
+        """Up to `size` points that are wanted next."""
+        if size == self.programs.method.batch_size:
+            return self.news.points
+        points, wanted = transition.upcoming(self.run, self.problem, size)
+        return np.asarray(points[wanted])
