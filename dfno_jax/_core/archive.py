@@ -11,7 +11,7 @@ POINTS_PER_VARIABLE = 6
 POINTS_PER_VARIABLE_NOISY = 20
 AFFORDABLE_POINTS = 400  # a fit costs their cube, so beyond this fewer are kept per variable
 LEAST_POINTS_PER_VARIABLE = 3
-AGEING = 0.2  # a point seems this much farther for every n evaluations since it was made
+AGEING = 0.3  # a point seems this much farther for every n evaluations since it was made
 NEAR = 1.0  # in radii: among points this close, age alone decides
 
 

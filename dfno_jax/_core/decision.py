@@ -14,16 +14,16 @@ from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
 from dfno_jax._core.status import Limit
 from dfno_jax._core.trust_step import Step
 
-SHORT = 0.5  # a step under this share of the resolution is not worth an evaluation yet
+SHORT = 0.3  # a step under this share of the resolution is not worth an evaluation yet
 COLLAPSE = 0.1  # the radius falls by this factor after a short step
-DOUBT = 5.0  # the variance of the slope above which a bad step is blamed on the points
-DOUBT_TO_REFINE = 2.0  # less is tolerated before the resolution falls
+DOUBT = 8.0  # the variance of the slope above which a bad step is blamed on the points
+DOUBT_TO_REFINE = 2.5  # less is tolerated before the resolution falls
 DOUBT_TO_END = 2.0
 BLIND_SPOT = 0.6
 PROBE_LENGTH = 0.25  # of the radius,
 PROBE_FLOOR = 0.5  # but at least this share of the resolution
 DEEPER = 0.01
-SURE = 0.3
+SURE = 0.2
 
 
 class Choice(NamedTuple):

@@ -13,15 +13,15 @@ from jax import Array
 from dfno_jax._core.numerics import add_diagonal, divisor, number, unit_sized
 from dfno_jax._core.state import Problem
 
-RESCALE = 10.0  # the Hessian changes by a multiple of itself
-IDENTITY = 1.0  # or by a multiple of the metric
-DIAGONAL = 0.3  # or along single variables, as it does when they interact little
-CUBIC = 1 / 49  # a general cubic rivals the quadratic terms seven radii out
-QUARTIC = 1 / 49**2
-RESCALE_SLOPE = 0.3  # the Hessian's size varies across the region
+RESCALE = 20.0  # the Hessian changes by a multiple of itself
+IDENTITY = 2.0  # or by a multiple of the metric
+DIAGONAL = 0.7  # or along single variables, as it does when they interact little
+CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
+QUARTIC = 0.0002
+RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
 RESCALE_CURVE = 0.005
 IDENTITY_SLOPE = 0.05
-DISTRUST = 2e-6  # what no smooth term explains, growing with the sixth power of distance
+DISTRUST = 2.5e-06  # what no smooth term explains, growing with the sixth power of distance
 
 
 class Kernel(NamedTuple):

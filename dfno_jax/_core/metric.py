@@ -7,7 +7,7 @@ from dfno_jax._core.numerics import divisor, eigh, epsilon, identity, magnitude,
 from dfno_jax._core.state import Model, Problem, Region
 
 RATE = 0.4  # over n: the part of the way to the Hessian's shape that one evaluation turns
-SPREAD = 30.0  # an eigenvalue counts as at most this many times the typical one, or as few
+SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the axes' ratio stays under epsilon to minus this power
 
 

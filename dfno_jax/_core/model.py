@@ -20,12 +20,10 @@ from dfno_jax._core.numerics import (
     solve_lower,
     tiny,
 )
+from dfno_jax._core.outliers import ceiling_after, soften
 from dfno_jax._core.state import Archive, Model, Problem
 
-OUTLIER = 10.0  # a slope this many times the typical one is compressed
-OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
-HEAD = 0.05
-FORGET = 0.05  # the last Hessian is dropped if the misfit without it is this much of that with it
+FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this much of that with it
 JITTER = 4.0  # in roundings for each point: enough to keep the factorisation alive
 
 
@@ -37,21 +35,6 @@ class Fit(NamedTuple):
     smoothed: Array  # (m,): the stored values without their noise
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # half the log determinant in the restricted likelihood
-
-
-def soften(rises: Array, steps: Array, noise: Array, headroom: Array, tolerance: float) -> Array:
-    """Compress, by a logarithm, the rises above the centre's value that dwarf the others."""
-    distances = norm(steps)
-    telling = (rises > 10 * noise) & (distances > 0)
-    logs = jnp.log(rises) - jnp.log(distances + distances**2)
-
-    def mean(among: Array) -> Array:
-        return jnp.where(among, logs, 0).sum() / number(among, logs).sum()
-
-    # Penalties would drag a plain mean up to themselves, so the mean is taken again without them.
-    typical = mean(telling & (logs < mean(telling) + 8))
-    cap = jnp.maximum(jnp.exp(typical) * tolerance * (distances + distances**2), headroom)
-    return jnp.where(telling & (rises > cap), cap * (1 + jnp.log(rises) - jnp.log(cap)), rises)
 
 
 def fit(
@@ -70,16 +53,10 @@ def fit(
     """
     steps = frame.locate(archive.points)
     used = archive.used & (norm(steps) < huge(steps) ** 0.11)  # the kernel takes eighth powers
-    steps = jnp.where(used[:, None], steps, 0)
     level = archive.values[archive.centre]
-    rises = jnp.where(used, archive.values - level, 0)
-    rises = soften(
-        rises,
-        steps,
-        prior.noise,
-        HEAD * (prior.ceiling - level),
-        OUTLIER if adaptive else OUTLIER_CLASSIC,
-    )
+    rises, penalised = soften(jnp.where(used, archive.values - level, 0), norm(steps), level, prior, adaptive)
+    used &= ~penalised
+    steps = jnp.where(used[:, None], steps, 0)
     unit = divisor(jnp.maximum(magnitude(rises), magnitude(prior.hessian)))
     expected = jnp.sum(steps @ (prior.hessian / unit) * steps, axis=1) / 2
 
@@ -116,11 +93,7 @@ def fit(
         centre=frame.centre,
         radius=frame.radius,
         value=smoothed[archive.centre],
-        ceiling=jnp.where(
-            jnp.isfinite(prior.ceiling),
-            prior.ceiling,
-            level + jnp.where(rises > 0, rises, jnp.inf).min(),
-        ),
+        ceiling=ceiling_after(prior, level, rises),
         gradient=coefficients[1:] * free,
         hessian=(keep * (prior.hessian + prior.hessian.T) / 2 + unit * change)
         * jnp.outer(free, free),

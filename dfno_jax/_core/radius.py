@@ -11,14 +11,14 @@ from dfno_jax._core.numerics import huge, magnitude, norm, tiny
 from dfno_jax._core.state import Method, Model, Problem, Purpose, Region, Run
 
 POOR_RATIO = 0.1  # of actual to predicted decrease: up to here a step has disappointed
-GOOD_RATIO = 0.7
-SHRINK = 0.5
+GOOD_RATIO = 0.6
+SHRINK = 0.55
 SHRINK_NOISY = 0.7  # one bad draw says less
-HOLD = 1.0
-GROW = 3.0  # times the length of a good step
+HOLD = 1.15
+GROW = 3.5  # times the length of a good step
 GROW_NOISY = 2.5
 SNAP = 1.5  # a radius within this factor of the resolution becomes the resolution
-FIRST = 0.3  # the first step is n to this power times the first points' distance
+FIRST = 0.35  # the first step is n to this power times the first points' distance
 RETREAT = 0.6  # times the length of a step that could not be evaluated
 RETREAT_AT_WALL = 0.5  # per n failures along an edge: each of them also moves the wall
 REFINE = 0.1  # the resolution falls by at least this factor,
@@ -44,7 +44,6 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
     radius, resolution = region.radius, region.resolution
     evaluated = jnp.isfinite(last.lowest)
     stepped = evaluated & ((last.purpose == Purpose.STEP) | (last.purpose == Purpose.SHORT_STEP))
-    improved = last.lowest < model.value
     ratio = (model.value - last.lowest + model.noise) / (last.gain + model.noise)
     disappointed = stepped & ~(ratio > POOR_RATIO)
 
@@ -58,7 +57,7 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
         jnp.minimum(shrink * radius, length),
         jnp.maximum(shrink * radius, jnp.where(ratio > GOOD_RATIO, grow, HOLD) * length),
     )
-    judged = jnp.where(judged <= SNAP * resolution, resolution, judged)
+    judged = jnp.maximum(judged, resolution)
     radius = jnp.where(stepped, jnp.minimum(judged, huge(radius) ** 0.75), radius)
 
     scouted = last.purpose == Purpose.SCOUT

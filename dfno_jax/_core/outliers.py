@@ -1,0 +1,42 @@
+"""Values so high that a quadratic through them would be wrong everywhere else."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import huge, number
+from dfno_jax._core.state import Model
+
+OUTLIER = 4.0  # a slope this many times the typical one is compressed
+OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
+HEADROOM = 0.01  # of the way up to the first values: near a minimum nothing is compressed
+ABSURD = 1e20  # a slope this many times the typical one is a penalty, and is left out
+CROWD = 8.0  # the log of the factor by which a slope can exceed the mean and still count in it
+
+
+def soften(
+    rises: Array, distances: Array, level: Array, prior: Model, adaptive: bool
+) -> tuple[Array, Array]:
+    """The rises above the centre's `level`, compressed where they dwarf the others.
+
+    Also returns which of them are penalties. Those become zero.
+    """
+    telling = (rises > 10 * prior.noise) & (distances > 0)
+    spans = distances + distances**2
+    logs = jnp.log(rises) - jnp.log(spans)
+
+    def mean(among: Array) -> Array:
+        return jnp.where(among, logs, 0).sum() / number(among, logs).sum()
+
+    # Penalties would drag a plain mean up to themselves, so it is taken again without them.
+    typical = mean(telling & (logs < mean(telling) + CROWD))
+    cap = jnp.exp(typical) * (OUTLIER if adaptive else OUTLIER_CLASSIC) * spans
+    cap = jnp.minimum(jnp.maximum(cap, HEADROOM * (prior.ceiling - level)), huge(cap))
+    softened = jnp.where(telling, cap * jnp.arcsinh(jnp.minimum(rises / cap, huge(cap))), rises)
+    penalised = telling & (logs > typical + jnp.log(ABSURD)) & (rises / ABSURD > jnp.abs(level))
+    return jnp.where(penalised, 0, softened), penalised
+
+
+def ceiling_after(prior: Model, level: Array, rises: Array) -> Array:
+    """The ceiling is set once, to the second lowest of the first values."""
+    second = level + jnp.where(rises > 0, rises, jnp.inf).min()
+    return jnp.where(jnp.isfinite(prior.ceiling) | jnp.isinf(second), prior.ceiling, second)

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from objectives import Recorded, hashed, rosenbrock, sphere, with_noise
+
+import dfno_jax as dfno
+from dfno_jax import Status
+
+
+def bowl(x):
+    return 3 + sphere([1, -1])(x)
+
+
+@pytest.mark.parametrize("options", [{"noisy": True}, {"noise_level": 0.05}, {"noisy": True, "batch_size": 4}])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_result_is_an_estimate_and_not_the_luckiest_draw(options, seed):
+    result = dfno.minimize(with_noise(bowl, 0.05, seed), [0, 0], **options)
+    assert bowl(result.x) - 3 < 0.02
+    assert result.fun == pytest.approx(bowl(result.x), abs=0.05)
+    assert result.fun > result.history.fun.min() + 0.05
+    assert result.noise == pytest.approx(0.05, rel=0.5)
+
+
+def test_declaring_the_noise_pays():
+    def gap(seed, noisy):
+        return rosenbrock(dfno.minimize(with_noise(rosenbrock, 0.01, seed), [-1.2, 1], noisy=noisy).x)
+
+    assert np.median([gap(seed, True) for seed in range(5)]) < np.median([gap(seed, False) for seed in range(5)]) / 10
+
+
+@pytest.mark.parametrize("fun", [with_noise(bowl, 0.1), with_noise(lambda x: 0, 1), bowl, lambda x: 7])
+def test_a_run_that_has_stopped_gaining_ends_by_itself(fun):
+    result = dfno.minimize(fun, [0, 0], noisy=True, max_evals=10**6)
+    assert result.status == Status.CONVERGED
+    assert result.nfev < 2000
+
+
+def test_each_restart_option_has_its_effect():
+    def calls(**options):
+        return dfno.minimize(bowl, [0, 0], noisy=True, max_evals=10**4, **options).nfev
+
+    assert calls(max_restarts=0) < calls(max_restarts=1) < calls(max_restarts=2)
+    assert calls(max_failed_restarts=1) < calls(max_failed_restarts=2)
+    assert calls(restart_points=100) > 300 > calls()
+
+
+def test_a_restart_resets_the_radius_and_evaluates_its_points():
+    first = dfno.minimize(bowl, [0, 0], noisy=True, max_restarts=0)
+    again = dfno.minimize(bowl, [0, 0], noisy=True, restart_points=4, max_evals=first.nfev + 3)
+    assert (first.radius < 1e-5, again.radius) == (True, 0.1)
+    assert np.all(np.abs(again.history.x[first.nfev :] - first.x).max(axis=1) > 1e-3)
+
+
+def test_values_within_the_noise_level_restart_the_run():
+    def calls(level):
+        return dfno.minimize(with_noise(lambda x: 0, 1e-3), [0, 0], noise_level=level).nfev
+
+    assert 3 * calls(1.0) < calls(1e-3)
+
+
+def test_noise_and_failures_together():
+    noisy = with_noise(bowl, 0.01)
+    result = dfno.minimize(lambda x: np.nan if hashed(x) < 0.2 else noisy(x), [0, 0], noisy=True)
+    assert_allclose(result.x, [1, -1], atol=0.1)
+
+
+def test_a_noisy_run_starts_from_few_points():
+    fun = Recorded(with_noise(sphere(1), 0.01))
+    result = dfno.minimize(fun, np.zeros(30), noisy=True, max_evals=120)
+    assert sphere(1)(result.x) < 1

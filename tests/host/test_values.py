@@ -1,0 +1,136 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from objectives import Recorded, hashed, rosenbrock, sphere
+
+import dfno_jax as dfno
+from dfno_jax import Status
+
+
+@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("x0", [(0.5, 0.5), (0.6, 0.6), (3, 3)])
+def test_failures_among_the_first_points_and_at_the_start(failure, x0):
+    fun = Recorded(lambda x: failure if x.sum() > 1.05 else sphere([0.2, 0.6])(x))
+    result = dfno.minimize(fun, x0, radius_init=0.2)
+    assert_allclose(result.x, [0.2, 0.6], atol=1e-5)
+    assert (result.status, result.nfev) == (Status.CONVERGED, len(fun))
+    assert len(np.unique(fun.points, axis=0)) == len(fun)
+
+
+@pytest.mark.parametrize("budget", [50, 10**6])
+def test_failing_everywhere_is_no_success(budget):
+    result = dfno.minimize(lambda x: np.nan, [1, 2], max_evals=budget)
+    assert (result.status, result.success) == (Status.FAILED_START, False)
+    assert 50 <= result.nfev < 200
+    assert np.isnan(result.fun)
+
+
+def test_one_working_point_is_a_failed_rescue():
+    result = dfno.minimize(lambda x: 3.0 if x.tolist() == [1, 2] else np.nan, [1, 2])
+    assert (result.status, result.fun) == (Status.RESCUE_FAILED, 3)
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_the_run_slides_along_the_edge_of_a_failing_region(n):
+    normal = np.arange(1.0, n + 1)
+    result = dfno.minimize(lambda x: np.nan if normal @ x > 1 else sphere(1)(x), -np.ones(n), max_evals=1000)
+    assert result.fun == pytest.approx((normal.sum() - 1) ** 2 / (normal @ normal), rel=1e-3)
+    assert not result.success
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e10, 1e30, np.finfo(float).max])
+@pytest.mark.parametrize("x0", [(0, 0), (0, 0.1), (-1.2, 1)])
+def test_a_huge_penalty_does_not_wreck_the_model(penalty, x0):
+    result = dfno.minimize(lambda x: penalty if x[1] > x[0] + 0.05 else rosenbrock(x), x0)
+    assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("salt", range(4))
+def test_scattered_failures_only_slow_the_run(salt):
+    clean = Recorded(rosenbrock)
+    flaky = Recorded(lambda x: np.nan if hashed(x + salt) < 0.2 else rosenbrock(x))
+    dfno.minimize(clean, np.zeros(4))
+    result = dfno.minimize(flaky, np.zeros(4), max_evals=1000)
+    assert flaky.calls_to_reach(1e-6) <= 3 * clean.calls_to_reach(1e-6)
+    assert result.status == Status.CONVERGED
+
+
+def test_only_exceptions_named_in_catch_are_failures():
+    def fun(x):
+        if x[0] > 1.05:
+            raise ZeroDivisionError
+        return sphere([0.5, 0])(x)
+
+    result = dfno.minimize(fun, [1, 1], catch=ArithmeticError)
+    assert_allclose(result.x, [0.5, 0], atol=1e-6)
+    assert np.isnan(result.history.fun[1])
+    with pytest.raises(ZeroDivisionError):
+        dfno.minimize(fun, [1, 1], catch=(KeyError, OSError))
+
+
+@pytest.mark.parametrize(
+    ("fun", "box", "least", "most_calls"),
+    [
+        (lambda x: 7, {}, 7, 30),
+        (lambda x: 0, {}, 0, 30),
+        (lambda x: x[0] - x[1], {"lower": 0, "upper": 1}, -1, 20),
+        (lambda x: (x[0] + x[1]) ** 2, {}, 0, 60),
+    ],
+)
+def test_flat_linear_and_singular_objectives_stop_promptly(fun, box, least, most_calls):
+    result = dfno.minimize(fun, [0.3, 0.4], **box)
+    assert result.status == Status.CONVERGED
+    assert result.fun == pytest.approx(least, abs=1e-12)
+    assert result.nfev <= most_calls
+    assert np.isfinite(result.history.x).all()
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: -x[0], lambda x: -1e-30 * x[0], lambda x: x[1] ** 2 - x[0], lambda x: -x @ x, lambda x: -np.exp(x[0])]
+)
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_no_lower_bound_is_noticed(fun):
+    assert dfno.minimize(fun, [0.1, 0.1]).status == Status.UNBOUNDED
+
+
+def test_a_far_minimum_is_not_unbounded():
+    result = dfno.minimize(sphere(1e7), [0, 0])
+    assert result.status == Status.CONVERGED
+    assert_allclose(result.x, 1e7, atol=1e-4, rtol=0)
+    assert dfno.minimize(lambda x: -x[0], [0, 0], upper=1e18).x[0] == 1e18
+
+
+def test_the_test_for_unboundedness_can_be_turned_off():
+    result = dfno.minimize(lambda x: -x[0], [0, 0], detect_unbounded=False, max_evals=600)
+    assert result.status == Status.MAX_EVALS
+    assert np.isfinite(result.history.x).all()
+
+
+@pytest.mark.parametrize("wrap", [np.atleast_1d, np.atleast_2d, lambda v: [v], Fraction])
+def test_a_value_of_size_one_is_a_scalar(wrap):
+    assert_allclose(dfno.minimize(lambda x: wrap(sphere(1)(x)), [0, 0]).x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("value", "named"), [(np.ones(2), r"\(2,\)"), (None, "None"), (1j, "complex"), ("1", "str"), ([], r"\(0,\)")]
+)
+def test_any_other_value_is_an_error_at_the_first_call(value, named):
+    fun = Recorded(lambda x: value)
+    with pytest.raises((TypeError, ValueError), match=named):
+        dfno.minimize(fun, [0, 0], catch=Exception)
+    assert len(fun) == 1
+
+
+def test_the_objective_may_write_into_x_and_keep_it():
+    kept = []
+
+    def fun(x):
+        x -= 2
+        kept.append(x)
+        return x @ x
+
+    result = dfno.minimize(fun, [0, 0])
+    assert_allclose(result.x, 2, atol=1e-6)
+    assert np.array_equal(kept, result.history.x - 2)
