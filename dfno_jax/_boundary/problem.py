@@ -98,7 +98,7 @@ def _check_together(problem: Problem, options: Options, method: Method) -> list[
         )
     if options.num_points is None:
         return [ordered]
-    free = problem.free.sum(dtype=np.int32)
+    free = problem.free_count
     most = MAX_POINTS if method.adaptive or method.noisy else (free + 1) * (free + 2) // 2
     fitting = (free < method.slots) & (method.slots <= most)
     if not is_traced(fitting) and not fitting:

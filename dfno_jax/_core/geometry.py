@@ -5,65 +5,68 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.frame import Frame, admit
+from dfno_jax._core.frame import admit
 from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import first_largest, identity, magnitude, norm, normalise, unit_sized
-from dfno_jax._core.rescue import Wall
-from dfno_jax._core.state import Failures, Problem
+from dfno_jax._core.numerics import (
+    epsilon,
+    first_largest,
+    identity,
+    magnitude,
+    norm,
+    normalise,
+    unit_sized,
+)
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.trust_step import Step
 
 POWER_STEPS = 3  # the direction of most doubt is needed only roughly
-SETTLED = 1.0  # a bound needs no probe when its slope is this many times the slope's likely error
 DOWNHILL = 2.0  # how much more a probe is worth if it may also lower f
+RISKY = 0.01  # and how much less if it heads for the point that has just failed
 
 
 class Probe(NamedTuple):
-    offset: Array  # (n,), in the region's coordinates
+    direction: Array  # (n,), in the region's coordinates; shorter than 1 if the box is in the way
     doubt: Array  # the largest variance of the slope along any probe worth making
 
 
-def least_known(covariance: Array, projector: Array) -> Array:
-    """The direction within a face along which the gradient's variance is largest."""
-    within = projector @ unit_sized(covariance) @ projector
-    direction = within[first_largest(within.diagonal())]
+def has_blind_spot(fit: Fit) -> Array:
+    """Whether the points leave a direction out altogether, as after a failed first point."""
+    return magnitude(fit.covariance) > epsilon(fit.covariance) ** -0.6
+
+
+def least_known(covariance: Array) -> Array:
+    """The direction along which a covariance is largest, by the power method."""
+    covariance = unit_sized(covariance)
+    direction = covariance[first_largest(covariance.diagonal())]
     for _ in range(POWER_STEPS - 1):
-        direction = within @ normalise(direction)
+        direction = covariance @ direction
     return direction
 
 
-def best_probe(
-    fit: Fit,
-    step: Step,
-    length: Array,
-    frame: Frame,
-    wall: Wall,
-    failures: Failures,
-    problem: Problem,
-) -> Probe:
+def best_probe(run: Run, fit: Fit, step: Step, length: Array, problem: Problem) -> Probe:
     """The most informative feasible probe of the given length, in radii.
 
-    The candidates go to both sides along the least known direction, and along each variable,
-    since in a corner only those are sure to have room.
+    The candidates go to both sides along the least known direction within the step's face, and
+    along each variable, since in a corner only those are sure to have room.
     """
-    model, covariance = fit.model, fit.covariance
-    directions = normalise(jnp.vstack([least_known(covariance, step.projector), frame.metric.T]))
-    moves = frame.displace(length * directions)
-    moves = jnp.vstack([moves[:1], moves[1:] * identity(moves)])  # exactly one variable each
-    offsets = (
-        frame.locate(admit(frame.centre[None] + jnp.vstack([moves, -moves]), problem)) / length
-    )
-    offsets /= jnp.maximum(norm(offsets), 1)[:, None]  # clipping can lengthen a step in the metric
+    model, frame, covariance = fit.model, fit.frame, fit.covariance
+    within_face = normalise(least_known(step.projector @ covariance @ step.projector))
+    along_variables = identity(covariance) * (frame.stride / norm(frame.metric.T))[None]
+    moves = length * jnp.vstack([frame.displace(within_face), along_variables])
+    points = admit(frame.centre[None] + jnp.vstack([moves, -moves]), problem)
+    directions = frame.locate(points) / length
+    directions /= jnp.maximum(norm(directions), 1)[:, None]  # clipping can lengthen a move
 
-    variances = jnp.sum(offsets @ covariance * offsets, axis=1)
-    slopes = offsets @ model.gradient
+    # A bound needs no probe when the slope into the box is steeper than its likely error.
+    variances = jnp.sum(directions @ covariance * directions, axis=1)
+    slopes = directions @ model.gradient
     error = jnp.sqrt(variances) * (magnitude(model.hessian) + fit.misfit)
     leaves_bound = jnp.tile(jnp.append(False, step.held), 2)
-    settled = leaves_bound & (slopes > SETTLED * error) & (frame.radius < problem.radius_init)
-    variances = jnp.where(
-        settled | (length * (offsets @ wall.normal) > wall.distance), 0, variances
-    )
+    settled = leaves_bound & (slopes > error) & (frame.radius < problem.radius_init)
+    beyond_wall = length * (directions @ step.wall.normal) > step.wall.distance
+    variances = jnp.where(settled | beyond_wall, 0, variances)
 
-    latest_failure = failures.points[(failures.total - 1) % len(failures.points)]
-    risky = (failures.streak > 0) & (offsets @ normalise(frame.locate(latest_failure)) > 0.7)
-    worth = variances * jnp.where(risky, 0.01, jnp.where(slopes < 0, DOWNHILL, 1))
-    return Probe(length * offsets[first_largest(worth)], variances.max())
+    latest = run.failures.points[(run.failures.total - 1) % len(run.failures.points)]
+    risky = (run.failures.streak > 0) & (directions @ normalise(frame.locate(latest)) > 0.7)
+    worth = variances * jnp.where(risky, RISKY, jnp.where(slopes < 0, DOWNHILL, 1))
+    return Probe(directions[first_largest(worth)], variances.max())

@@ -6,101 +6,114 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core import kernel as kernels
-from dfno_jax._core.frame import Frame
+from dfno_jax._core.frame import Frame, frame_at
 from dfno_jax._core.numerics import (
     add_diagonal,
     cholesky,
-    divisor,
     epsilon,
     huge,
     identity,
     magnitude,
     norm,
+    normalised,
     number,
     solve_lower,
     tiny,
 )
 from dfno_jax._core.outliers import ceiling_after, soften
-from dfno_jax._core.state import Archive, Model, Problem
+from dfno_jax._core.state import Method, Model, Problem, Run
 
-FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this much of that with it
+FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this share of that with it
 JITTER = 4.0  # in roundings for each point: enough to keep the factorisation alive
+JITTER_GROWTH = 30.0  # after each breakdown
 
 
 class Fit(NamedTuple):
     """A model, and what else its fit tells. Only the model outlives the step."""
 
     model: Model
+    frame: Frame
     covariance: Array  # (n, n), of the gradient, in units of the kernel's amplitude
     smoothed: Array  # (m,): the stored values without their noise
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # half the log determinant in the restricted likelihood
 
 
-def fit(
-    archive: Archive,
-    frame: Frame,
-    prior: Model,
-    problem: Problem,
-    adaptive: bool,
-    breakdowns: Array,
-    noise_profile: Array | float = 0.0,
-) -> Fit:
+class Regression(NamedTuple):
+    """Generalised least squares on 1 and u, for each of several columns of targets."""
+
+    coefficients: Array  # (n + 1, targets)
+    residuals: Array  # (m, targets), whitened
+    covariance: Array  # (n + 1, n + 1)
+    factor: Array  # (m, m), which whitens
+    log_volume: Array
+
+
+def regress(covariance: Array, affine: Array, targets: Array, jitter: Array) -> Regression:
+    factor, width = cholesky(covariance), affine.shape[1]
+    whitened = solve_lower(factor, jnp.hstack([affine, targets]))
+    products = whitened[:, :width].T @ whitened
+    information = products[:, :width]
+    ridge = jitter * information.diagonal() + epsilon(affine) ** 2  # for directions left out
+    small_factor = cholesky(add_diagonal(information, ridge))
+    solved = solve_lower(small_factor, jnp.hstack([identity(information), products[:, width:]]))
+    solved = solved[:, :width].T @ solved
+    residuals = whitened[:, width:] - whitened[:, :width] @ solved[:, width:]
+    log_volume = jnp.log(factor.diagonal()).sum() + jnp.log(small_factor.diagonal()).sum()
+    return Regression(solved[:, width:], residuals, solved[:, :width], factor, log_volume)
+
+
+def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     """The posterior mean of a Gaussian process with a free affine part.
 
-    `prior.hessian`, in the frame's coordinates, is the prior mean of the Hessian. A point's
-    noise has variance `prior.noise_share * noise_profile`, relative to the kernel's.
+    `prior` gives the mean of the Hessian, in the region's coordinates, and the noise share.
     """
-    steps = frame.locate(archive.points)
-    used = archive.used & (norm(steps) < huge(steps) ** 0.11)  # the kernel takes eighth powers
-    level = archive.values[archive.centre]
-    rises, penalised = soften(jnp.where(used, archive.values - level, 0), norm(steps), level, prior, adaptive)
+    archive, frame = run.archive, frame_at(run.archive, run.region, problem)
+    steps, level = frame.locate(archive.points), archive.values[archive.centre]
+    distances = norm(steps)
+    used = archive.used & (distances < huge(steps) ** 0.11)  # the kernel takes eighth powers
+    rises = jnp.where(used, archive.values - level, 0)
+    rises, penalised = soften(rises, distances, level, prior, method.adaptive)
     used &= ~penalised
     steps = jnp.where(used[:, None], steps, 0)
-    unit = divisor(jnp.maximum(magnitude(rises), magnitude(prior.hessian)))
-    expected = jnp.sum(steps @ (prior.hessian / unit) * steps, axis=1) / 2
 
     # A linear term in the kernel changes no fit, since the affine part is free. It keeps the
     # matrix well conditioned among points near the centre.
-    kernel = kernels.build(steps, prior.hessian, frame.normals, problem, adaptive)
+    kernel = kernels.build(steps, prior.hessian, frame.normals, problem, method.adaptive)
     matrix = kernel.matrix + steps @ steps.T
-    jitter = JITTER * epsilon(steps) * len(steps) * 30.0 ** number(breakdowns, steps)
-    noise = prior.noise_share * noise_profile
-    nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5 + noise
-    factor = cholesky(add_diagonal(matrix, jnp.where(used, nugget, 1)))
+    jitter = JITTER * epsilon(steps) * len(steps)
+    jitter *= JITTER_GROWTH ** number(run.progress.breakdowns, steps)
+    nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5 + prior.noise_share
+    matrix = add_diagonal(matrix, jnp.where(used, nugget, 1))
 
-    # Generalised least squares for the affine part, of the rises and of the prior's share in them.
-    columns = jnp.column_stack([number(used, steps), steps, rises / unit, expected])
-    whitened = solve_lower(factor, columns)
-    affine, targets = whitened[:, :-2], whitened[:, -2:]
-    information = affine.T @ affine
-    ridge = jitter * information.diagonal() + epsilon(steps) ** 2
-    small_factor = cholesky(add_diagonal(information, ridge))
-    root = solve_lower(small_factor, identity(small_factor))
-    coefficients = root.T @ (root @ (affine.T @ targets))
-    residuals = targets - affine @ coefficients
+    # The data are fitted with the last Hessian and without. The second is Powell's remedy for a
+    # Hessian that one wild value has spoilt.
+    rises_in_units, hessian, unit = normalised(rises, prior.hessian)
+    unexplained = rises_in_units - jnp.sum(steps @ hessian * steps, axis=1) / 2
+    affine = jnp.column_stack([number(used, steps), steps])
+    regression = regress(matrix, affine, jnp.column_stack([unexplained, rises_in_units]), jitter)
+    misfits = norm(regression.residuals.T)
+    forgets = misfits[1] < FORGET * misfits[0]
 
-    # Powell's remedy for a Hessian that one wild value has spoilt.
-    keep = number(norm(residuals[:, 0]) >= FORGET * norm(residuals[:, 0] - residuals[:, 1]), steps)
-    residual = residuals[:, 0] - keep * residuals[:, 1]
-    coefficients = (coefficients[:, 0] - keep * coefficients[:, 1]) * unit
-    weights = solve_lower(factor, residual, transposed=True)
-    change = kernels.hessian_change(kernel, weights, problem, adaptive)
+    def chosen(pair: Array) -> Array:
+        return jnp.where(forgets, pair[..., 1], pair[..., 0])
 
-    free = number(problem.free, steps)
-    smoothed = jnp.where(used, level + rises - unit * (noise * weights), jnp.inf)
+    weights = solve_lower(regression.factor, chosen(regression.residuals), transposed=True)
+    change = kernels.hessian_change(kernel, weights, problem, method.adaptive)
+    hessian = jnp.where(forgets, 0, (hessian + hessian.T) / 2) + change
+    smoothed = jnp.where(used, level + rises - unit * (prior.noise_share * weights), jnp.inf)
+    both_free = problem.free[:, None] & problem.free[None]
     model = prior._replace(
         centre=frame.centre,
         radius=frame.radius,
-        value=smoothed[archive.centre],
+        value=smoothed[archive.centre] if method.noisy else level,
+        gradient=jnp.where(problem.free, unit * chosen(regression.coefficients)[1:], 0),
+        hessian=jnp.where(both_free, unit * hessian, 0),
         ceiling=ceiling_after(prior, level, rises),
-        gradient=coefficients[1:] * free,
-        hessian=(keep * (prior.hessian + prior.hessian.T) / 2 + unit * change)
-        * jnp.outer(free, free),
     )
-    covariance = (root[:, 1:].T @ root[:, 1:] - identity(steps)) * jnp.outer(free, free)
-    log_volume = jnp.log(factor.diagonal()).sum() + jnp.log(small_factor.diagonal()).sum()
-    return Fit(model, covariance, smoothed, unit * norm(residual) + tiny(steps), log_volume)
+    covariance = jnp.where(both_free, regression.covariance[1:, 1:] - identity(steps), 0)
+    misfit = unit * chosen(misfits) + tiny(unit)
+    return Fit(model, frame, covariance, smoothed, misfit, regression.log_volume)
 
 
 def decrease(model: Model, step: Array) -> Array:

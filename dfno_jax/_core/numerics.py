@@ -1,9 +1,9 @@
 """Small numerical tools that the parts share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,15 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
+    """The integer of the first case that holds."""
+    xp = namespace(cases)
+    chosen = np.int32(otherwise) if isinstance(otherwise, int) else otherwise
+    for holds, candidate in reversed(cases):
+        chosen = xp.where(holds, np.int32(candidate), chosen)
+    return cast(Array, chosen)
+
+
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
@@ -61,6 +70,12 @@ def divisor(size: Array) -> Array:
 def unit_sized(array: Array) -> Array:
     """Scaled to a largest entry of 1. Do this before squaring anything in the units of f."""
     return array / divisor(magnitude(array))
+
+
+def normalised(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Two arrays over their largest entry, and that entry."""
+    size = divisor(jnp.maximum(magnitude(first), magnitude(second)))
+    return first / size, second / size, size
 
 
 def norm(vectors: Array) -> Array:
@@ -122,7 +137,7 @@ def scatter(seed: Array, draw: Array, like: Array) -> Array:
     `jax.random` would add a good part to every user's compile time.
     """
     bits = jnp.arange(like.size, dtype=jnp.uint32)
-    for word in (seed, draw, seed):
+    for word in (seed, draw, seed, draw):
         bits = (bits + word.astype(jnp.uint32) + 1) * jnp.uint32(2654435761)
         bits ^= bits >> 15
     return (number(bits >> 9, like) + 0.5) / 2**22 - 1

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.numerics import huge, number
+from dfno_jax._core.numerics import epsilon, huge, number
 from dfno_jax._core.state import Model
 
 OUTLIER = 4.0  # a slope this many times the typical one is compressed
@@ -31,7 +31,8 @@ def soften(
     typical = mean(telling & (logs < mean(telling) + CROWD))
     cap = jnp.exp(typical) * (OUTLIER if adaptive else OUTLIER_CLASSIC) * spans
     cap = jnp.minimum(jnp.maximum(cap, HEADROOM * (prior.ceiling - level)), huge(cap))
-    softened = jnp.where(telling, cap * jnp.arcsinh(jnp.minimum(rises / cap, huge(cap))), rises)
+    excess = jnp.minimum(rises / cap, huge(cap))
+    softened = jnp.where(telling & (excess > epsilon(cap)), cap * jnp.arcsinh(excess), rises)
     penalised = telling & (logs > typical + jnp.log(ABSURD)) & (rises / ABSURD > jnp.abs(level))
     return jnp.where(penalised, 0, softened), penalised
 

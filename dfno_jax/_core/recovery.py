@@ -1,70 +1,72 @@
 """The last look at a choice, which makes sure that there is always a point worth asking."""
 
 import jax.numpy as jnp
+from jax import Array, lax
 
 from dfno_jax._core import rescue
 from dfno_jax._core.archive import spread
 from dfno_jax._core.decision import Choice, is_new
-from dfno_jax._core.frame import Frame
-from dfno_jax._core.numerics import identity, number, select
-from dfno_jax._core.state import Method, Problem, Purpose, Run
+from dfno_jax._core.numerics import code, identity, norm, number, select
+from dfno_jax._core.state import Method, Model, Problem, Purpose, Run
 from dfno_jax._core.status import Limit
+from dfno_jax._core.trust_step import Step
 
 
 def safeguard(
-    run: Run, choice: Choice, frame: Frame, problem: Problem, method: Method
+    run: Run, choice: Choice, step: Step, problem: Problem, method: Method
 ) -> tuple[Run, Choice]:
     """Fall back on a random point when the model is blind or broken, or repeats itself.
 
-    A model is blind when no evaluation has succeeded, or when the first points all have one
-    value: the start may lie on a plateau. A broken one is rebuilt in a round region.
+    A broken model, one that has overflowed or could not be factorised, starts afresh in a
+    round region.
     """
-    progress, model, stored = run.progress, run.model, run.archive
-    count = stored.used.sum(dtype=jnp.int32)
-    level = (count > problem.free.sum(dtype=jnp.int32)) & (
-        spread(stored) <= problem.value_epsilon * jnp.abs(model.value)
+    progress, blind = run.progress, _is_blind(run, problem)
+    broken = ~jnp.isfinite(step.gain + run.model.value + choice.point).all()
+    point, length, new = lax.cond(
+        lost := blind | broken | ~is_new(choice.point, run, method),
+        lambda: _random_point(run, choice, blind, problem, method),
+        lambda: (choice.point, choice.length, jnp.bool_(True)),
     )
-    blind = (count == 0) | (
-        level & (progress.steps == 0) & (progress.scouts < rescue.scouts_per_sweep(problem))
-    )
-    broken = ~(
-        jnp.isfinite(model.gradient).all()
-        & jnp.isfinite(model.hessian).all()
-        & jnp.isfinite(model.value)
-        & jnp.isfinite(frame.metric).all()
-    )
-    random = blind | broken | ~is_new(choice.point, run, method)
-
-    reach = jnp.where(
-        broken, frame.stride, frame.reach * choice.region.radius / frame.radius
-    ) / jnp.sqrt(problem.dimension)
-    reach = jnp.maximum(reach, 8 * problem.point_epsilon * jnp.abs(frame.centre))
-    reach = jnp.where(
-        blind, rescue.scouting_radius(progress.scouts, problem) * problem.scale, reach
-    )
-    point = rescue.random_point(frame.centre, reach, progress.evaluations, problem)
-    nowhere = random & ~blind & ~is_new(point, run, method)
-
-    unit = identity(frame.metric)
-    fallback = Choice(
+    unit, afresh = identity(point), blind | broken
+    choice = Choice(
         point=point,
-        purpose=jnp.where(blind, jnp.int32(Purpose.SCOUT), jnp.int32(Purpose.PROBE)),
-        region=select(blind | broken, run.region._replace(axes=unit, metric=unit), choice.region),
-        exhausted=~blind & ~broken & (choice.exhausted | nowhere),
-        limit=jnp.where(nowhere, jnp.int32(Limit.POINT_PRECISION), choice.limit),
-    )
-    blank = model._replace(
-        value=stored.values[stored.centre],
-        gradient=0 * unit[0],
-        hessian=0 * unit,
-        noise=0 * unit[0, 0],
-        noise_share=0 * unit[0, 0],
+        purpose=code([(blind, Purpose.SCOUT), (lost, Purpose.PROBE)], choice.purpose),
+        length=length,
+        region=select(afresh, run.region._replace(axes=unit, metric=unit), choice.region),
+        exhausted=~afresh & (choice.exhausted | ~new),
+        limit=code([(~new, Limit.POINT_PRECISION)], choice.limit),
     )
     progress = progress._replace(
-        steps=progress.steps + number(~blind, count),
-        scouts=progress.scouts + number(blind, count),
+        steps=progress.steps + number(~blind, progress.steps),
+        scouts=progress.scouts + number(blind, progress.steps),
         breakdowns=jnp.where(broken & ~blind, progress.breakdowns + 1, 0),
     )
-    return run._replace(model=select(broken, blank, model), progress=progress), select(
-        random, fallback, choice
-    )
+    return run._replace(model=select(broken, _blank(run), run.model), progress=progress), choice
+
+
+def _is_blind(run: Run, problem: Problem) -> Array:
+    """Whether no evaluation has succeeded, or the start seems to lie on a plateau."""
+    progress, stored = run.progress, run.archive.used.sum(dtype=jnp.int32)
+    level = spread(run.archive) <= problem.value_epsilon * jnp.abs(run.model.value)
+    hopeful = (progress.steps == 0) & (progress.scouts < rescue.scouts_per_sweep(problem))
+    return (stored == 0) | ((stored > problem.free_count) & level & hopeful)
+
+
+def _random_point(
+    run: Run, choice: Choice, blind: Array, problem: Problem, method: Method
+) -> tuple[Array, Array, Array]:
+    """The point, roughly its distance, and whether it is new."""
+    region, centre = choice.region, run.model.centre
+    length = jnp.where(blind, rescue.scouting_radius(run.progress.scouts, problem), region.radius)
+    reach = length * jnp.where(blind, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
+    reach = jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * problem.scale
+    reach = jnp.maximum(reach, 8 * problem.point_epsilon * jnp.abs(centre))
+    point = rescue.random_point(centre, reach, run.progress.evaluations, problem)
+    return point, length, is_new(point, run, method)
+
+
+def _blank(run: Run) -> Model:
+    model = run.model
+    names = ("gradient", "hessian", "noise", "noise_share")
+    zeros = {name: jnp.zeros_like(getattr(model, name)) for name in names}
+    return model._replace(value=run.archive.values[run.archive.centre], **zeros)

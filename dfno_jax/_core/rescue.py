@@ -11,11 +11,13 @@ from dfno_jax._core.numerics import (
     add_diagonal,
     cholesky,
     epsilon,
+    magnitude,
     norm,
     normalise,
     number,
     put,
     scatter,
+    select,
     solve_lower,
 )
 from dfno_jax._core.state import Archive, Failures, Problem, Run
@@ -25,7 +27,7 @@ MEMORY = 0.75  # of the failure rate, per evaluation
 WARY = 0.3  # the rate above which failures are taken for a region; one alone stays under it
 NEWTON_STEPS = 14  # of the logistic regression that finds the region's edge
 HORIZON = 30.0  # in radii: farther points say little about a curved edge
-APPROACH = 0.5
+APPROACH = 0.5  # of the way to the plane, so that more steps succeed than fail
 
 
 class Wall(NamedTuple):
@@ -39,7 +41,7 @@ def is_failure(value: Array, run: Run) -> Array:
     """Whether a value is no number, or a penalty that would drown every other."""
     model = run.model
     rise = (value - model.value) / PENALTY
-    informed = (run.progress.steps > 0) & jnp.any(model.gradient != 0)
+    informed = (run.progress.steps > 0) & (magnitude(model.gradient) > 0)
     return ~jnp.isfinite(value) | (informed & (rise > relief(model) + jnp.abs(model.value)))
 
 
@@ -58,9 +60,14 @@ def has_failed(failures: Failures, point: Array) -> Array:
 
 
 def find_wall(archive: Archive, failures: Failures, frame: Frame) -> Wall:
-    """A plane between the failures nearby and the successes, if one separates them.
+    """A plane between the failures nearby and the successes, if one separates them."""
+    wary = failures.rate > WARY
+    none = Wall(jnp.zeros_like(frame.centre), jnp.full_like(failures.rate, jnp.inf))
+    return lax.cond(wary, lambda: _separate(archive, failures, frame, wary, none), lambda: none)
 
-    Logistic regression with a faint penalty comes near the plane of widest margin. A step
+
+def _separate(archive: Archive, failures: Failures, frame: Frame, wary: Array, none: Wall) -> Wall:
+    """Logistic regression with a faint penalty comes near the plane of widest margin. A step
     along it halves the doubt about the edge, whether it fails or not. Scattered failures
     cannot be separated, and give no wall.
     """
@@ -78,11 +85,11 @@ def find_wall(archive: Archive, failures: Failures, frame: Frame) -> Wall:
         slope = doubt @ rows - penalty * plane
         return plane + solve_lower(factor, solve_lower(factor, slope), transposed=True)
 
-    wary = (failures.rate > WARY) & jnp.any(nearby & failed)
-    plane = lax.fori_loop(0, jnp.where(wary, NEWTON_STEPS, 0), newton, jnp.zeros_like(rows[0]))
-    separates = wary & jnp.all(~nearby | (rows @ plane > 0))
-    normal, distance = normalise(plane[:-1]), -plane[-1] / norm(plane[:-1])
-    return Wall(jnp.where(separates, normal, 0), jnp.where(separates, APPROACH * distance, jnp.inf))
+    iterations = jnp.where(wary, NEWTON_STEPS, 0)  # under `vmap` this runs even when not wary
+    plane = lax.fori_loop(0, iterations, newton, jnp.zeros_like(rows[0]))
+    separates = jnp.any(nearby & failed) & jnp.all(~nearby | (rows @ plane > 0))
+    wall = Wall(normalise(plane[:-1]), -APPROACH * plane[-1] / norm(plane[:-1]))
+    return select(separates, wall, none)
 
 
 def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> Array:
@@ -94,7 +101,7 @@ def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> 
 
 
 def scouts_per_sweep(problem: Problem) -> Array:
-    return problem.free.sum(dtype=jnp.int32) + 8
+    return problem.free_count + 8
 
 
 def scouting_radius(scouts: Array, problem: Problem) -> Array:

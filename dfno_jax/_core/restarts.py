@@ -46,6 +46,7 @@ def supervise(run: Run, choice: Choice, problem: Problem) -> tuple[Run, Choice]:
     choice = Choice(
         point=jnp.where(owed > 0, fresh, choice.point),
         purpose=jnp.where(owed > 0, jnp.int32(Purpose.SAMPLE), choice.purpose),
+        length=jnp.where(owed > 0, problem.radius_init, choice.length),
         region=region,
         exhausted=exhausted,
         limit=jnp.int32(Limit.DECLARED_NOISE),

@@ -1,9 +1,14 @@
-"""The first points, and the run before any of them is evaluated."""
+"""The first points, and the run before any of them is evaluated.
 
-import jax.numpy as jnp
+This works on NumPy arrays as well as JAX's, which spares the host drivers a compilation.
+"""
+
+from typing import TypeVar
+
+import numpy as np
 from jax import Array
 
-from dfno_jax._core.frame import admit
+from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import (
     Archive,
     Best,
@@ -19,12 +24,18 @@ from dfno_jax._core.state import (
     Run,
 )
 
+Count = TypeVar("Count", int, Array)
+
+FAILURES_PER_VARIABLE = 3  # enough to pin down a plane
+
 
 def first_rows(n: int, method: Method) -> int:
     """The most points that the first round can have."""
-    if not method.adaptive:
-        return 2 * n + 1
-    return min(n + 1 + -(n + 1) % method.batch_size, 2 * n + 1)
+    return min(_wanted_first(n, method), 2 * n + 1)
+
+
+def _wanted_first(free: Count, method: Method) -> Count:
+    return free + 1 + -(free + 1) % method.batch_size if method.adaptive else 2 * free + 1
 
 
 def first_points(problem: Problem, method: Method) -> tuple[Array, Array]:
@@ -32,52 +43,82 @@ def first_points(problem: Problem, method: Method) -> tuple[Array, Array]:
 
     The classic method takes every second step, and the adaptive one only those that fill a batch.
     """
-    start, lower, upper, free = problem.start, problem.lower, problem.upper, problem.free
+    xp, start, count = namespace(problem), problem.start, problem.free_count
     stride = problem.radius_init * problem.scale
-    first = jnp.where((start + stride <= upper) | (upper - start >= start - lower), stride, -stride)
-    room_behind = jnp.where(first > 0, start - lower, upper - start)
-    room_ahead = jnp.where(first > 0, upper - start, start - lower)
-    second = first * jnp.where(
-        room_behind >= stride / 2, -1, jnp.where(room_ahead >= 1.5 * stride, 2, 0.5)
+    above, below = problem.upper - start, start - problem.lower
+    upward = (stride <= above) | (above >= below)
+    first = xp.where(upward, stride, -stride)
+    ahead, behind = xp.where(upward, above, below), xp.where(upward, below, above)
+    second = xp.where(
+        behind >= stride / 2, -first, xp.where(ahead >= 1.5 * stride, 2 * first, first / 2)
     )
 
-    # Row r moves the free variable of rank r - 1, and past the last of them starts again.
-    count = free.sum(dtype=jnp.int32)
-    rank = jnp.where(free, jnp.cumsum(free, dtype=jnp.int32), -2 * start.size)[None]
-    rows = jnp.arange(first_rows(start.size, method), dtype=jnp.int32)[:, None]
-    moves = jnp.where(rows == rank, first[None], jnp.where(rows == rank + count, second[None], 0))
-    points = jnp.where(moves != 0, admit(start[None] + moves, problem), start[None])
-
-    size = count + 1 + -(count + 1) % method.batch_size if method.adaptive else 2 * count + 1
-    return points, jnp.minimum(jnp.minimum(size, 2 * count + 1), problem.capacity)
+    # Row r moves the free variable of rank r, and past the last of them starts again.
+    rank = xp.where(problem.free, xp.cumsum(problem.free, dtype=np.int32), -2 * start.size)[None]
+    height = max(first_rows(start.size, method), method.batch_size)
+    rows = xp.arange(height, dtype=np.int32)[:, None]
+    moves = xp.where(rows == rank, first[None], xp.where(rows == rank + count, second[None], 0))
+    moved = xp.clip(start[None] + moves, problem.lower[None], problem.upper[None])
+    size = xp.minimum(xp.minimum(_wanted_first(count, method), 2 * count + 1), problem.capacity)
+    return xp.where(moves != 0, moved, start[None]), size
 
 
 def begin(problem: Problem, method: Method) -> Run:
-    start, radius = problem.start, problem.radius_init
+    xp, start, radius = namespace(problem), problem.start, problem.radius_init
     n, m, dtype = start.size, method.slots, start.dtype
-    zero, infinity, none = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0)
+    zero, infinity, none = xp.zeros((), dtype), xp.full((), np.inf, dtype), xp.zeros((), np.int32)
     points, size = first_points(problem, method)
-    points = jnp.pad(points, ((0, max(method.batch_size - len(points), 0)), (0, 0)), mode="edge")
-    nothing = Best(start, infinity)
+    nothing, unit = Best(start, infinity), xp.eye(n, dtype=dtype)
     return Run(
-        archive=Archive(jnp.tile(start, (m, 1)), jnp.full(m, infinity), jnp.zeros(m, dtype), none),
-        failures=Failures(jnp.full((3 * n + 8, n), infinity), none, none, zero),
-        region=Region(jnp.eye(n, dtype=dtype), jnp.eye(n, dtype=dtype), radius, radius),
+        archive=Archive(
+            points=xp.tile(start, (m, 1)),
+            values=xp.full(m, infinity),
+            ages=xp.zeros(m, dtype),
+            centre=none,
+        ),
+        failures=Failures(
+            points=xp.full((FAILURES_PER_VARIABLE * n + 8, n), infinity),
+            total=none,
+            streak=none,
+            rate=zero,
+        ),
+        region=Region(
+            axes=unit, metric=unit, radius=radius, resolution=radius, finest=problem.radius_final
+        ),
         model=Model(
-            start,
-            radius,
-            infinity,
-            jnp.zeros_like(start),
-            jnp.zeros((n, n), dtype),
-            -infinity,
-            zero,
-            zero,
-            jnp.bool_(False),
+            centre=start,
+            radius=radius,
+            value=infinity,
+            gradient=xp.zeros_like(start),
+            hessian=xp.zeros_like(unit),
+            ceiling=-infinity,
+            noise=zero,
+            noise_share=zero,
         ),
         round=Round(
-            points, size, none, jnp.int32(Purpose.START), radius, zero, infinity, jnp.bool_(False)
+            points=points,
+            size=size,
+            told=none,
+            purpose=xp.asarray(int(Purpose.START), np.int32),
+            length=radius,
+            gain=zero,
+            lowest=infinity,
+            walled=xp.asarray(False),
         ),
         best=nothing,
-        progress=Progress(*[none] * 7, infinity, zero, infinity, none, none),
+        progress=Progress(
+            evaluations=none,
+            steps=none,
+            probes=none,
+            scouts=none,
+            breakdowns=none,
+            slow_steps=none,
+            dwell=none,
+            first_value=infinity,
+            variation=zero,
+            coarse_variation=infinity,
+            verdict=none,
+            limit=none,
+        ),
         restarts=Restarts(none, none, none, none, infinity, nothing) if method.noisy else None,
     )

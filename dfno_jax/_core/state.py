@@ -49,9 +49,14 @@ class Problem(NamedTuple):
         return self.lower < self.upper
 
     @property
+    def free_count(self) -> Array:
+        """The number of free variables."""
+        return self.free.sum(dtype="int32")
+
+    @property
     def dimension(self) -> Array:
-        """The number of free variables, as a float of at least 1."""
-        return self.free.sum(dtype=self.start.dtype).clip(min=1)
+        """The same as a float of at least 1, to divide by."""
+        return self.free_count.astype(self.start.dtype).clip(min=1)
 
 
 class Archive(NamedTuple):
@@ -83,6 +88,7 @@ class Region(NamedTuple):
     metric: Array  # (n, n), the inverse of `axes`
     radius: Array
     resolution: Array  # the floor of the radius, Powell's rho
+    finest: Array  # the floor of the resolution, as far as x sets it
 
 
 class Model(NamedTuple):
@@ -100,7 +106,6 @@ class Model(NamedTuple):
     ceiling: Array  # values under it are ordinary, however steep the way to them
     noise: Array  # standard deviation of the noise at the centre
     noise_share: Array  # its variance, relative to the kernel's
-    relative_noise: Array  # whether the noise grows with the value
 
 
 class Purpose(IntEnum):

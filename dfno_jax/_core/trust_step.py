@@ -10,13 +10,12 @@ from dfno_jax._core.model import decrease
 from dfno_jax._core.numerics import (
     add_diagonal,
     cholesky,
-    divisor,
     eigh,
     epsilon,
     first_largest,
     identity,
-    magnitude,
     norm,
+    normalised,
     number,
     put,
     solve_lower,
@@ -52,7 +51,8 @@ class Step(NamedTuple):
     offset: Array  # (n,), in the region's coordinates
     gain: Array  # the decrease that the model predicts
     held: Array  # (n,): which variables are held on a bound
-    walled: Array  # whether the edge of a failing region holds it
+    wall: Wall
+    walled: Array  # whether the wall holds it
     projector: Array  # (n, n)
 
 
@@ -82,8 +82,8 @@ def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Ar
 
 def constrained_step(gradient: Array, hessian: Array, slabs: Slabs, sides: Array) -> Face:
     """Minimise a quadratic over the unit ball and the slabs, from a first guess of the face."""
-    size = divisor(jnp.maximum(magnitude(gradient), magnitude(hessian)))
-    gradient, hessian, unit = gradient / size, hessian / size, identity(hessian)
+    gradient, hessian, _ = normalised(gradient, hessian)
+    unit = identity(hessian)
     normals, below, above = slabs
 
     def improve(carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
@@ -126,16 +126,14 @@ def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step
     above = jnp.where(movable, (problem.upper - centre) / reach, 0)
     downhill = -unit_sized(model.gradient) @ frame.metric
     pressed = ~movable | jnp.where(downhill > 0, above <= 0, below >= 0)
-    sides = jnp.where(downhill > 0, 1, -1) * pressed.astype(int)
+    sides = number(pressed & (downhill > 0), below) - number(pressed & ~(downhill > 0), below)
 
     slabs = Slabs(
         jnp.vstack([frame.normals, wall.normal]),
         jnp.append(below, -2),
         jnp.append(above, wall.distance),
     )
-    face = constrained_step(
-        model.gradient, model.hessian, slabs, jnp.append(number(sides, below), 0)
-    )
+    face = constrained_step(model.gradient, model.hessian, slabs, jnp.append(sides, 0))
 
     sides = jnp.where(movable, face.sides[:-1], 0)
     point = jnp.where(movable, centre + frame.displace(face.step), centre)
@@ -143,5 +141,11 @@ def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step
     point = admit(point, problem)
     offset = frame.locate(point)
     return Step(
-        point, offset, decrease(model, offset), sides != 0, face.sides[-1] != 0, face.projector
+        point,
+        offset,
+        decrease(model, offset),
+        sides != 0,
+        wall,
+        face.sides[-1] != 0,
+        face.projector,
     )

@@ -20,7 +20,7 @@ def adopt(run: Run, point: Array, value: Array, problem: Problem, method: Method
     frame = frame_at(run.archive, run.region, problem)
     distances = norm(frame.locate(run.archive.points)) * frame.radius
     neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))
-    spacing = neighbours[problem.free.sum() // 2 + 1]
+    spacing = neighbours[problem.free_count // 2 + 1]
     radius = jnp.clip(spacing, 10 * problem.radius_final, problem.radius_init)
     run = run._replace(region=run.region._replace(radius=radius, resolution=radius))
     learnt, _ = learn(run, problem, method)

@@ -28,7 +28,9 @@ def train(solver, params, disturb=lambda params: params, steps=120):
 def test_it_stays_in_the_box_and_settles_on_the_best_point():
     solver = dfno.as_optax(lower=1e-8, upper={"w": 7.0, "b": 0.7})
     assert isinstance(solver, optax.GradientTransformationExtraArgs)
-    (params, state), path = train(solver, {"w": jnp.array([5.3, 6.1]), "b": [jnp.float32(-4.0) + 4.1]})
+    (params, state), path = train(
+        solver, {"w": jnp.array([5.3, 6.1]), "b": [jnp.float32(-4.0) + 4.1]}
+    )
     assert jnp.all(path["w"] >= 1e-8)
     assert jnp.all(path["b"][0] <= 0.7)
     assert state.done
@@ -64,5 +66,7 @@ def test_misuse_is_named():
 
 
 def test_importing_the_package_imports_nothing_optional():
-    code = "import sys, dfno_jax; sys.exit(bool({'optax', 'matplotlib', 'tqdm'} & set(sys.modules)))"
+    code = (
+        "import sys, dfno_jax; sys.exit(bool({'optax', 'matplotlib', 'tqdm'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

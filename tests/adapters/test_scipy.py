@@ -39,7 +39,9 @@ def test_both_styles_of_callback():
     assert (stopped.success, 1e-3 < stopped.fun < 0.5) == (False, True)
 
 
-@pytest.mark.parametrize("constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint(np.ones(2), 0, 1)]])
+@pytest.mark.parametrize(
+    "constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint(np.ones(2), 0, 1)]]
+)
 def test_constraints_are_refused(constraints):
     with pytest.raises(ValueError, match="bounds only"):
         minimize(constraints=constraints)

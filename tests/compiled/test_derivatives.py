@@ -42,7 +42,9 @@ def test_second_derivatives_and_maximisation(strict):
 
 def test_an_infinite_slope_on_a_bound_does_no_harm():
     def value(weight):
-        return dfno.solve(lambda x: jnp.sqrt(x[0]) + weight * (1 + x[1] ** 2), jnp.ones(2), lower=[0, -1]).fun
+        return dfno.solve(
+            lambda x: jnp.sqrt(x[0]) + weight * (1 + x[1] ** 2), jnp.ones(2), lower=[0, -1]
+        ).fun
 
     assert jax.grad(value)(2.0) == pytest.approx(1, abs=1e-4)
 

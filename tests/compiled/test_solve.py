@@ -17,10 +17,19 @@ def bowl(x, centre):
 @jax.jit
 @jax.vmap
 def solve_each(x0, centre, lower, upper, budget, radius):
-    return dfno.solve(bowl, x0, (centre,), lower=lower, upper=upper, max_evals=budget, radius_init=radius)
+    return dfno.solve(
+        bowl, x0, (centre,), lower=lower, upper=upper, max_evals=budget, radius_init=radius
+    )
 
 
-GOOD = {"x0": [0.0, 0.0], "centre": [0.5, 2.0], "lower": [-1.0, -1.0], "upper": [1.0, 1.0], "budget": 200, "radius": 0.1}
+GOOD = {
+    "x0": [0.0, 0.0],
+    "centre": [0.5, 2.0],
+    "lower": [-1.0, -1.0],
+    "upper": [1.0, 1.0],
+    "budget": 200,
+    "radius": 0.1,
+}
 MEMBERS = [
     ({}, Status.CONVERGED),
     ({"lower": [0.0, -1.0], "upper": [0.0, 1.0]}, Status.CONVERGED),
@@ -84,7 +93,9 @@ def test_solves_in_a_scan_with_batches_and_noise():
         return bowl(x, centre) + 0.01 * jnp.sin(1e4 * x.sum() + 7e3 * x[0])
 
     def follow(x, centre):
-        result = dfno.solve(fun, x, (centre,), noisy=True, batch_size=3, seed=jax.random.key(1), max_evals=150)
+        result = dfno.solve(
+            fun, x, (centre,), noisy=True, batch_size=3, seed=jax.random.key(1), max_evals=150
+        )
         return result.x, result.x
 
     _, path = jax.lax.scan(follow, jnp.zeros(2), jnp.array([1.0, 2.0]))
@@ -95,7 +106,9 @@ def test_a_black_box_is_called_only_for_wanted_points():
     fun = Recorded(lambda x, centre, label: float(np.sum((x - centre) ** 2)) + len(label))
 
     def solve(budget, upper):
-        return dfno.solve(dfno.black_box(fun), jnp.zeros(2), (0.5, ""), max_evals=budget, lower=0, upper=upper)
+        return dfno.solve(
+            dfno.black_box(fun), jnp.zeros(2), (0.5, ""), max_evals=budget, lower=0, upper=upper
+        )
 
     result = jax.jit(jax.vmap(solve))(jnp.array([2, 100, 100]), jnp.array([1.0, 1.0, 0.0]))
     assert_allclose(result.x[1], 0.5, atol=1e-4)

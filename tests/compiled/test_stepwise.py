@@ -102,7 +102,9 @@ def test_nothing_recompiles_for_a_new_start_bounds_or_budget(compilations):
 
 
 def test_a_batch_of_states_has_a_batch_of_results():
-    states = jax.vmap(lambda x0, budget: dfno.init(x0, max_evals=budget))(jnp.ones((3, 2)), jnp.array([1, 5, 0]))
+    states = jax.vmap(lambda x0, budget: dfno.init(x0, max_evals=budget))(
+        jnp.ones((3, 2)), jnp.array([1, 5, 0])
+    )
     states = jax.vmap(dfno.tell)(states, jnp.arange(3.0))
     assert states.done.tolist() == [True, False, True]
     assert states.result.status.tolist() == [Status.MAX_EVALS, Status.RUNNING, Status.INVALID_INPUT]
@@ -113,7 +115,9 @@ def test_a_batch_of_states_has_a_batch_of_results():
 def test_a_state_beyond_repair_ends_in_step_failed():
     state = dfno.init(jnp.zeros(2))
     region = state._run.region._replace(radius=jnp.float32(jnp.nan))
-    state = dfno.State(state._problem, state._run._replace(region=region), state._method, state._layout)
+    state = dfno.State(
+        state._problem, state._run._replace(region=region), state._method, state._layout
+    )
     for _ in range(30):
         assert jnp.isfinite(dfno.ask(state)).all()
         state = dfno.step(state, rosenbrock)
@@ -126,7 +130,9 @@ def test_a_broken_model_is_rebuilt():
     for call in range(200):
         if call == 20:
             model = state._run.model._replace(hessian=jnp.full((2, 2), jnp.nan, jnp.float32))
-            state = dfno.State(state._problem, state._run._replace(model=model), state._method, state._layout)
+            state = dfno.State(
+                state._problem, state._run._replace(model=model), state._method, state._layout
+            )
         state = dfno.step(state, rosenbrock)
     assert_allclose(state.result.x, 1, atol=1e-3)
 

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 def wall_among(points, failed):
     archive = Archive(points, np.where(failed, np.inf, 0), np.zeros(len(points)), np.int32(0))
     failures = Failures(np.where(failed[:, None], points, np.inf), 9, 1, 0.5)
-    return jax.jit(find_wall)(archive, failures, Frame(np.zeros(3), np.ones(3), np.eye(3), np.eye(3), 1.0))
+    return jax.jit(find_wall)(
+        archive, failures, Frame(np.zeros(3), np.ones(3), np.eye(3), np.eye(3), 1.0)
+    )
 
 
 def test_the_wall_lies_along_the_edge_and_scattered_failures_give_none():
@@ -29,7 +31,9 @@ def test_the_wall_lies_along_the_edge_and_scattered_failures_give_none():
 
 def test_scattered_numbers_are_uniform_and_unrelated():
     def draws(seed):
-        return np.asarray(jax.vmap(lambda draw: scatter(jnp.uint32(seed), draw, jnp.zeros(4)))(jnp.arange(2000)))
+        return np.asarray(
+            jax.vmap(lambda draw: scatter(jnp.uint32(seed), draw, jnp.zeros(4)))(jnp.arange(2000))
+        )
 
     numbers = np.hstack([draws(0), draws(1), np.roll(draws(0), 1, axis=0)])
     assert stats.kstest(draws(0).ravel(), stats.uniform(-1, 2).cdf).pvalue > 0.01

@@ -36,9 +36,14 @@ def test_the_constrained_step_agrees_with_slsqp(seed):
     def model(step):
         return gradient @ step + step @ hessian @ step / 2
 
-    limits = [optimize.LinearConstraint(normals, below, above), optimize.NonlinearConstraint(lambda u: u @ u, -1, 1)]
+    limits = [
+        optimize.LinearConstraint(normals, below, above),
+        optimize.NonlinearConstraint(lambda u: u @ u, -1, 1),
+    ]
     expected = optimize.minimize(model, np.zeros(N), method="SLSQP", constraints=limits, tol=1e-12)
-    step = np.asarray(jax.jit(constrained_step)(gradient, hessian, Slabs(normals, below, above), guess).step)
+    step = np.asarray(
+        jax.jit(constrained_step)(gradient, hessian, Slabs(normals, below, above), guess).step
+    )
     assert step @ step <= 1 + 1e-9
     assert np.all((below - 1e-9 <= normals @ step) & (normals @ step <= above + 1e-9))
     assert model(step) == pytest.approx(expected.fun, abs=1e-6)
@@ -47,4 +52,6 @@ def test_the_constrained_step_agrees_with_slsqp(seed):
 def test_the_step_ends_on_nonsense():
     nonsense = np.full(N, np.nan)
     slabs = Slabs(np.eye(N), nonsense, nonsense)
-    assert np.isnan(jax.jit(constrained_step)(nonsense, np.diag(nonsense), slabs, np.zeros(N)).step).all()
+    assert np.isnan(
+        jax.jit(constrained_step)(nonsense, np.diag(nonsense), slabs, np.zeros(N)).step
+    ).all()

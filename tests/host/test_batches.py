@@ -39,7 +39,11 @@ def test_a_batch_may_be_larger_than_the_problem():
 def test_a_target_reached_within_a_batch_counts_all_of_it():
     fun = Recorded(rosenbrock)
     result = dfno.minimize(fun, [0, 0], batch_size=4, objective_limit=2)
-    assert (result.status, result.nfev, result.fun) == (dfno.Status.TARGET_REACHED, 4, min(fun.values))
+    assert (result.status, result.nfev, result.fun) == (
+        dfno.Status.TARGET_REACHED,
+        4,
+        min(fun.values),
+    )
 
 
 def test_the_order_of_arrival_does_not_matter():
@@ -86,8 +90,15 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
             os.kill(os.getpid(), 9)
         return ((x - 1) ** 4).sum()
 
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        result = dfno.minimize(fun, [0, 0], batch_size=4, max_evals=40, executor=client.get_executor(pure=False))
+        result = dfno.minimize(
+            fun, [0, 0], batch_size=4, max_evals=40, executor=client.get_executor(pure=False)
+        )
     assert marker.exists()
     assert_array_equal(result.history.x, expected.history.x)

@@ -99,7 +99,9 @@ def test_each_form_of_bounds(form):
 
 def test_pytrees_with_bounds_as_prefixes():
     def fun(p, shift):
-        return ((p["layer"][0] - shift) ** 2).sum() + (p["layer"][1] - 3) ** 2 + (p["rate"] + 1) ** 2
+        return (
+            ((p["layer"][0] - shift) ** 2).sum() + (p["layer"][1] - 3) ** 2 + (p["rate"] + 1) ** 2
+        )
 
     x0 = {"layer": (np.zeros((1, 2)), 0.0), "rate": 1}
     result = dfno.minimize(fun, x0, (0.5,), lower={"layer": None, "rate": 0}, upper=2)

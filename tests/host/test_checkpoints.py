@@ -78,7 +78,9 @@ dfno.minimize(fun, [0, 0], batch_size=4, executor=ThreadPoolExecutor(4), checkpo
 def test_a_kill_in_the_middle_of_a_parallel_batch(path):
     whole = dfno.minimize(lambda x: ((x - 1) ** 4).sum(), [0, 0], batch_size=4)
     fatal = whole.history.x[13]
-    process = subprocess.run([sys.executable, "-c", KILLED, path, fatal.tobytes().hex()], timeout=200)
+    process = subprocess.run(
+        [sys.executable, "-c", KILLED, path, fatal.tobytes().hex()], timeout=200
+    )
     assert process.returncode == -9
     fun = Recorded(lambda x: ((x - 1) ** 4).sum())
     result = dfno.minimize(fun, [0, 0], batch_size=4, checkpoint=path)
@@ -188,7 +190,10 @@ def other_arrays(path):
         (lambda path: rewrite(path, x0=np.ones(2)), "different problem: x0"),
         (lambda path: rewrite(path, upper=np.ones(2)), "different problem: upper"),
         (lambda path: dfno.Optimizer([0, 0, 0]).save(path), "different problem: the shape"),
-        (lambda path: dfno.Optimizer([0, 0], maximize=True).save(path), "different problem: maximize"),
+        (
+            lambda path: dfno.Optimizer([0, 0], maximize=True).save(path),
+            "different problem: maximize",
+        ),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(path, spoil, named):

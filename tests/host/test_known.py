@@ -64,5 +64,7 @@ def test_a_history_of_pytrees_and_an_empty_one():
 def test_a_noisy_warm_start():
     fun = with_noise(sphere(1), 0.01)
     points = np.random.default_rng(1).uniform(0, 2, (30, 2))
-    result = dfno.minimize(fun, [0, 0], noisy=True, known=(points, [fun(x) for x in points]), max_evals=10)
+    result = dfno.minimize(
+        fun, [0, 0], noisy=True, known=(points, [fun(x) for x in points]), max_evals=10
+    )
     assert_allclose(result.x, 1, atol=0.1)

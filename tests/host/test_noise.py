@@ -11,7 +11,9 @@ def bowl(x):
     return 3 + sphere([1, -1])(x)
 
 
-@pytest.mark.parametrize("options", [{"noisy": True}, {"noise_level": 0.05}, {"noisy": True, "batch_size": 4}])
+@pytest.mark.parametrize(
+    "options", [{"noisy": True}, {"noise_level": 0.05}, {"noisy": True, "batch_size": 4}]
+)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_result_is_an_estimate_and_not_the_luckiest_draw(options, seed):
     result = dfno.minimize(with_noise(bowl, 0.05, seed), [0, 0], **options)
@@ -23,12 +25,19 @@ def test_the_result_is_an_estimate_and_not_the_luckiest_draw(options, seed):
 
 def test_declaring_the_noise_pays():
     def gap(seed, noisy):
-        return rosenbrock(dfno.minimize(with_noise(rosenbrock, 0.01, seed), [-1.2, 1], noisy=noisy).x)
+        return rosenbrock(
+            dfno.minimize(with_noise(rosenbrock, 0.01, seed), [-1.2, 1], noisy=noisy).x
+        )
 
-    assert np.median([gap(seed, True) for seed in range(5)]) < np.median([gap(seed, False) for seed in range(5)]) / 10
+    assert (
+        np.median([gap(seed, True) for seed in range(5)])
+        < np.median([gap(seed, False) for seed in range(5)]) / 10
+    )
 
 
-@pytest.mark.parametrize("fun", [with_noise(bowl, 0.1), with_noise(lambda x: 0, 1), bowl, lambda x: 7])
+@pytest.mark.parametrize(
+    "fun", [with_noise(bowl, 0.1), with_noise(lambda x: 0, 1), bowl, lambda x: 7]
+)
 def test_a_run_that_has_stopped_gaining_ends_by_itself(fun):
     result = dfno.minimize(fun, [0, 0], noisy=True, max_evals=10**6)
     assert result.status == Status.CONVERGED

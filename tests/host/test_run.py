@@ -221,6 +221,8 @@ def test_the_plot_shows_the_best_value_the_failures_and_the_bounds():
     figure.canvas.draw()
     lines = {line.get_label(): line for line in figure.axes[0].lines}
     assert_array_equal(lines["best so far"].get_ydata(), np.fmin.accumulate(result.history.fun))
-    assert_array_equal(lines["failed"].get_xdata(), 1 + np.flatnonzero(np.isnan(result.history.fun)))
+    assert_array_equal(
+        lines["failed"].get_xdata(), 1 + np.flatnonzero(np.isnan(result.history.fun))
+    )
     assert [axes.get_title() for axes in figure.axes[1:]] == ["x['$a^']", "x['b']"]
     assert list(figure.axes[1].lines[-1].get_ydata()) == [-1, -1]

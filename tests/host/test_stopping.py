@@ -38,7 +38,9 @@ def test_bounded_least_squares_agrees_with_scipy(seed, model):
     design, target = rng.normal(size=(6, 4)) * np.geomspace(1, 10, 4), 5 * rng.normal(size=6)
     expected = optimize.lsq_linear(design, target, (-1, 1), method="bvls").x
     x0 = rng.choice([-1, 0, 1], 4)
-    result = dfno.minimize(lambda x: np.sum((design @ x - target) ** 2), x0, lower=-1, upper=1, model=model)
+    result = dfno.minimize(
+        lambda x: np.sum((design @ x - target) ** 2), x0, lower=-1, upper=1, model=model
+    )
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, expected, atol=1e-5)
 
@@ -54,9 +56,13 @@ def test_a_coarser_radius_final_costs_less():
 
 
 @pytest.mark.parametrize("unit", [2.0**-40, 1, 2.0**40])
-@pytest.mark.parametrize(("slow_radius", "status"), [(1, Status.ACCEPTABLE), (1e-12, Status.NO_PROGRESS)])
+@pytest.mark.parametrize(
+    ("slow_radius", "status"), [(1, Status.ACCEPTABLE), (1e-12, Status.NO_PROGRESS)]
+)
 def test_slow_progress_ends_the_run_in_any_units(unit, slow_radius, status):
-    result = dfno.minimize(lambda x: unit * crawl(x), [0, 1], slow_radius=slow_radius, max_evals=2000)
+    result = dfno.minimize(
+        lambda x: unit * crawl(x), [0, 1], slow_radius=slow_radius, max_evals=2000
+    )
     assert result.status == status
 
 
@@ -72,6 +78,8 @@ def test_a_stall_on_noise_suggests_noisy(level, seed):
     assert not result.success
 
 
-@pytest.mark.parametrize("fun", [rosenbrock, lambda x: np.abs(x - 1).sum(), lambda x: 1e6 + rosenbrock(x)])
+@pytest.mark.parametrize(
+    "fun", [rosenbrock, lambda x: np.abs(x - 1).sum(), lambda x: 1e6 + rosenbrock(x)]
+)
 def test_no_noise_is_suspected_where_there_is_none(fun):
     assert "noisy" not in dfno.minimize(fun, np.zeros(4)).message

@@ -35,7 +35,9 @@ def test_one_working_point_is_a_failed_rescue():
 @pytest.mark.parametrize("n", [2, 4])
 def test_the_run_slides_along_the_edge_of_a_failing_region(n):
     normal = np.arange(1.0, n + 1)
-    result = dfno.minimize(lambda x: np.nan if normal @ x > 1 else sphere(1)(x), -np.ones(n), max_evals=1000)
+    result = dfno.minimize(
+        lambda x: np.nan if normal @ x > 1 else sphere(1)(x), -np.ones(n), max_evals=1000
+    )
     assert result.fun == pytest.approx((normal.sum() - 1) ** 2 / (normal @ normal), rel=1e-3)
     assert not result.success
 
@@ -88,7 +90,14 @@ def test_flat_linear_and_singular_objectives_stop_promptly(fun, box, least, most
 
 
 @pytest.mark.parametrize(
-    "fun", [lambda x: -x[0], lambda x: -1e-30 * x[0], lambda x: x[1] ** 2 - x[0], lambda x: -x @ x, lambda x: -np.exp(x[0])]
+    "fun",
+    [
+        lambda x: -x[0],
+        lambda x: -1e-30 * x[0],
+        lambda x: x[1] ** 2 - x[0],
+        lambda x: -x @ x,
+        lambda x: -np.exp(x[0]),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_no_lower_bound_is_noticed(fun):
@@ -114,7 +123,8 @@ def test_a_value_of_size_one_is_a_scalar(wrap):
 
 
 @pytest.mark.parametrize(
-    ("value", "named"), [(np.ones(2), r"\(2,\)"), (None, "None"), (1j, "complex"), ("1", "str"), ([], r"\(0,\)")]
+    ("value", "named"),
+    [(np.ones(2), r"\(2,\)"), (None, "None"), (1j, "complex"), ("1", "str"), ([], r"\(0,\)")],
 )
 def test_any_other_value_is_an_error_at_the_first_call(value, named):
     fun = Recorded(lambda x: value)

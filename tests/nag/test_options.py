@@ -72,7 +72,9 @@ def test_bad_settings(handle, line, errno, named):
     assert (number, named in message) == (errno, True)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("mode", [None, "r", "rb"])
 def test_files_as_people_save_them(handle, tmp_path, encoding, newline, mode):

@@ -30,7 +30,9 @@ def make(*options, n=2, box=None):
 
 def solve(*options, fun=rosenbrock, x0=(0, 0), box=None, **keywords):
     handle = make(*options, n=len(x0), box=box)
-    return nag.handle_solve_dfno(handle, x0, lambda x, inform, *data: (fun(x, *data), inform), **keywords)
+    return nag.handle_solve_dfno(
+        handle, x0, lambda x, inform, *data: (fun(x, *data), inform), **keywords
+    )
 
 
 def calls(*options, fun=rosenbrock):
@@ -93,7 +95,9 @@ def test_data_reaches_both_callbacks_at_the_monitor_frequency():
         assert rinfo[0] == sphere(data)(x)
         steps.append(stats[3])
 
-    x, _, stats = solve("DFO Monitor Frequency = 3", fun=lambda x, data: sphere(data)(x), monit=monit, data=2)
+    x, _, stats = solve(
+        "DFO Monitor Frequency = 3", fun=lambda x, data: sphere(data)(x), monit=monit, data=2
+    )
     assert_allclose(x, 2, atol=1e-5)
     assert steps == list(range(3, int(stats[3]) + 1, 3))
     solve(monit=pytest.fail)
@@ -105,7 +109,9 @@ def test_inform_marks_a_failure_or_stops():
 
     assert_allclose(nag.handle_solve_dfno(make(), [0, 0], failing).x, -1, atol=1e-5)
     with pytest.warns(nag.NagAlgorithmicMajorWarning, match="errno 20"):
-        x, rinfo, stats = nag.handle_solve_dfno(make(), [0, 0], lambda x, _: (None, -2) if x[1] else (-x[0], 0))
+        x, rinfo, stats = nag.handle_solve_dfno(
+            make(), [0, 0], lambda x, _: (None, -2) if x[1] else (-x[0], 0)
+        )
     assert (x.tolist(), rinfo[0], stats[0]) == ([0.1, 0], -0.1, 3)
 
 
@@ -114,7 +120,10 @@ def test_a_handle_outlives_an_exception():
     with pytest.raises(ZeroDivisionError):
         nag.handle_solve_dfno(handle, [0, 0], lambda x, inform: 1 / 0)
     nag.handle_opt_set(handle, "Print Level = 0")
-    assert nag.handle_solve_dfno(handle, [0, 0], lambda x, inform: (sphere(1)(x), inform)).rinfo[0] < 1e-10
+    assert (
+        nag.handle_solve_dfno(handle, [0, 0], lambda x, inform: (sphere(1)(x), inform)).rinfo[0]
+        < 1e-10
+    )
 
 
 def terminate(*_):
@@ -134,17 +143,38 @@ def slow(x):
         (20, nag.NagCallbackTerminateWarning, ["DFO Monitor Frequency = 1"], {"monit": terminate}),
         (21, nag.NagAlgorithmicMajorWarning, ["DFO Max Objective Calls = 9"], {}),
         (21, nag.NagAlgorithmicMajorWarning, ["DFNO Detect Unbounded = No"], {"fun": sum}),
-        (21, nag.NagAlgorithmicMajorWarning, ["DFO Maximum Slow Steps = 0"], {"fun": crawl, "x0": (0, 1)}),
+        (
+            21,
+            nag.NagAlgorithmicMajorWarning,
+            ["DFO Maximum Slow Steps = 0"],
+            {"fun": crawl, "x0": (0, 1)},
+        ),
         (23, nag.NagAlgorithmicMajorWarning, ["Time Limit = 1e-3"], {"fun": slow}),
-        (24, nag.NagAlgorithmicMajorWarning, ["DFO Trust Region Tol = 1e-13", "DFO Trust Region Slow Tol = 1e-12", "DFO Max Slow Steps = 5"], {"fun": crawl, "x0": (0, 1)}),
-        (50, nag.NagAlgorithmicWarning, ["DFO Trust Region Slow Tol = 1"], {"fun": crawl, "x0": (0, 1)}),
+        (
+            24,
+            nag.NagAlgorithmicMajorWarning,
+            [
+                "DFO Trust Region Tol = 1e-13",
+                "DFO Trust Region Slow Tol = 1e-12",
+                "DFO Max Slow Steps = 5",
+            ],
+            {"fun": crawl, "x0": (0, 1)},
+        ),
+        (
+            50,
+            nag.NagAlgorithmicWarning,
+            ["DFO Trust Region Slow Tol = 1"],
+            {"fun": crawl, "x0": (0, 1)},
+        ),
         (54, nag.NagAlgorithmicMajorWarning, [], {"fun": sum}),
     ],
 )
 def test_each_warning(errno, category, options, keywords):
     with pytest.warns(category) as caught:
         solve(*options, **keywords)
-    assert [(type(each.message), each.message.errno, each.filename) for each in caught] == [(category, errno, __file__)]
+    assert [(type(each.message), each.message.errno, each.filename) for each in caught] == [
+        (category, errno, __file__)
+    ]
 
 
 def test_a_model_beyond_repair_is_errno_18():
@@ -153,7 +183,9 @@ def test_a_model_beyond_repair_is_errno_18():
     def spoil(*_):
         ledger = handle.solve.optimizer._ledger
         run = ledger.stepper.run
-        ledger.stepper = ledger.stepper.with_run(run._replace(region=run.region._replace(radius=np.float64(np.nan))))
+        ledger.stepper = ledger.stepper.with_run(
+            run._replace(region=run.region._replace(radius=np.float64(np.nan)))
+        )
 
     with pytest.warns(nag.NagAlgorithmicMajorWarning, match="errno 18"):
         nag.handle_solve_dfno(handle, [0, 0], lambda x, inform: (rosenbrock(x), inform), spoil)
@@ -225,27 +257,48 @@ def test_the_infinite_bound_size_applies_to_later_bounds():
     assert_allclose(solve("Infinite Bound Size = 1000", fun=sphere(6000), box=box).x, 6000)
     handle = make(box=box)
     nag.handle_opt_set(handle, "Infinite Bound Size = 1000")
-    assert_array_equal(nag.handle_solve_dfno(handle, [0, 0], lambda x, _: (sphere(6000)(x), 0)).x, 5000)
+    assert_array_equal(
+        nag.handle_solve_dfno(handle, [0, 0], lambda x, _: (sphere(6000)(x), 0)).x, 5000
+    )
 
 
 def test_the_options_for_noise():
     def count(*options, fun=sphere(1)):
-        return len(calls("DFO Noisy Problem = Yes", "DFO Max Objective Calls = 9000", *options, fun=fun))
+        return len(
+            calls("DFO Noisy Problem = Yes", "DFO Max Objective Calls = 9000", *options, fun=fun)
+        )
 
     assert len(calls(fun=sphere(1))) < count("DFO Max Soft Restarts = 1") < count()
-    assert count("DFO Max Unsucc Soft Restarts = 1") < count() < count("DFO Number Soft Restarts Pts = 90")
-    assert count("DFO Noise Level = 1", fun=with_noise(lambda x: 0, 1e-3)) < count(fun=with_noise(lambda x: 0, 1e-3))
+    assert (
+        count("DFO Max Unsucc Soft Restarts = 1")
+        < count()
+        < count("DFO Number Soft Restarts Pts = 90")
+    )
+    assert count("DFO Noise Level = 1", fun=with_noise(lambda x: 0, 1e-3)) < count(
+        fun=with_noise(lambda x: 0, 1e-3)
+    )
 
 
 def test_the_seed_sets_the_directions_of_rescues():
     def rescue(seed):
-        return calls(f"DFO Random Seed = {seed}", fun=lambda x: np.nan if abs(x).max() < 0.11 else sphere(1)(x))[3].tolist()
+        return calls(
+            f"DFO Random Seed = {seed}",
+            fun=lambda x: np.nan if abs(x).max() < 0.11 else sphere(1)(x),
+        )[3].tolist()
 
     assert rescue(1) == rescue(1) != rescue(2)
     assert rescue(-1) != rescue(-1)
 
 
-SECTIONS = ["dfno_jax:", "Begin of Options", "Problem Statistics", "step |", "Status: Converged, small trust region size", "Timings", "Computed Solution"]
+SECTIONS = [
+    "dfno_jax:",
+    "Begin of Options",
+    "Problem Statistics",
+    "step |",
+    "Status: Converged, small trust region size",
+    "Timings",
+    "Computed Solution",
+]
 
 
 @pytest.mark.parametrize(
@@ -263,7 +316,9 @@ def test_what_each_output_gets(capsys, options, first, second):
     manager, file = nag.FileObjManager(), io.StringIO()
     solve(f"Monitoring File = {manager.unit_from_fileobj(file)}", *options, io_manager=manager)
     for text, wanted in ((capsys.readouterr().out, first), (file.getvalue(), second)):
-        present = sorted((text.index(title), str(k)) for k, title in enumerate(SECTIONS) if title in text)
+        present = sorted(
+            (text.index(title), str(k)) for k, title in enumerate(SECTIONS) if title in text
+        )
         assert "".join(k for _, k in present) == wanted
 
 

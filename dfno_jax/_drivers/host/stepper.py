@@ -75,17 +75,8 @@ def _tell(run: Run, point: Array, value: Array, problem: Problem, method: Method
 class Programs:
     """The compiled functions for one size and method. Each is compiled when first needed."""
 
-    def __init__(self, problem: Packing, method: Method) -> None:
-        self.method, self.problem = method, problem
-        self._problem_shape = jax.ShapeDtypeStruct((problem.layout.size,), np.float64)
-        self.run: Packing
-
-        def begin(vector: Array) -> Array:
-            run = start.begin(problem.unpack(vector), method)
-            self.run = Packing.of(run)
-            return _pack(run)
-
-        self.begin = compile_for_host(begin, self._problem_shape)
+    def __init__(self, problem: Packing, run: Packing, method: Method) -> None:
+        self.problem, self.run, self.method = problem, run, method
 
     @functools.cached_property
     def tell(self) -> Callable[..., tuple[Array, Array]]:
@@ -105,10 +96,8 @@ class Programs:
             return _pack(run), _pack(News.of(run, problem, self.method))
 
         (n,) = self.problem.layout.shapes[0]
-        run, evaluation = (
-            jax.ShapeDtypeStruct((size,), np.float64) for size in (self.run.layout.size, n + 1)
-        )
-        return compile_for_host(packed, run, self._problem_shape, evaluation)
+        sizes = self.run.layout.size, self.problem.layout.size, n + 1
+        return compile_for_host(packed, sizes, small=self.method.slots < 150)
 
 
 _programs = functools.cache(Programs)
@@ -126,10 +115,8 @@ class Stepper:
 
     @classmethod
     def begin(cls, problem: Problem, method: Method) -> "Stepper":
-        with jax.enable_x64(True):
-            programs = _programs(Packing.of(problem), method)
-            run = programs.run.unpack(np.asarray(programs.begin(_pack(problem))))
-        return cls._holding(run, problem, programs)
+        run = start.begin(problem, method)
+        return cls._holding(run, problem, _programs(Packing.of(problem), Packing.of(run), method))
 
     @classmethod
     def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":

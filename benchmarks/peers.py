@@ -1,0 +1,73 @@
+"""Each solver behind one signature: (fun, x0, lower, upper, settings) -> the point it returns."""
+
+import contextlib
+from typing import NamedTuple
+
+import cobyqa
+import nlopt
+import numpy as np
+import pybobyqa
+from scipy import optimize
+
+import dfno_jax as dfno
+
+
+class Settings(NamedTuple):
+    budget: int
+    radius_init: float = 0.1
+    radius_final: float = 1e-8
+    noisy: bool = False
+
+
+def run_dfno(fun, x0, lower, upper, settings):
+    budget, radius_init, radius_final, noisy = settings
+    radii = {"radius_init": radius_init, "radius_final": radius_final}
+    return dfno.minimize(fun, x0, lower=lower, upper=upper, max_evals=budget, noisy=noisy, progress=False, **radii).x
+
+
+def run_cobyqa(fun, x0, lower, upper, settings):
+    budget, radius_init, radius_final, _ = settings
+    options = {"maxfev": budget, "maxiter": 100 * budget, "radius_init": radius_init, "radius_final": radius_final}
+    return cobyqa.minimize(fun, x0, bounds=optimize.Bounds(lower, upper), options=options).x
+
+
+def run_nlopt(fun, x0, lower, upper, settings):
+    best = [np.inf, x0]
+
+    def objective(x, gradient):
+        value = float(fun(x))
+        if value < best[0]:
+            best[:] = value, x.copy()
+        return value
+
+    solver = nlopt.opt(nlopt.LN_BOBYQA, len(x0))
+    solver.set_min_objective(objective)
+    solver.set_lower_bounds(lower)
+    solver.set_upper_bounds(upper)
+    solver.set_maxeval(settings.budget)
+    solver.set_initial_step(settings.radius_init)
+    solver.set_xtol_abs(settings.radius_final)
+    with contextlib.suppress(nlopt.RoundoffLimited):  # it raises, and returns no point
+        solver.optimize(x0)
+    return best[1]
+
+
+def run_pybobyqa(fun, x0, lower, upper, settings):
+    budget, radius_init, radius_final, noisy = settings
+    bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
+    radii = {"rhobeg": radius_init, "rhoend": radius_final}
+    return pybobyqa.solve(fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii).x
+
+
+def run_lbfgsb(fun, x0, lower, upper, settings):
+    options = {"maxfun": settings.budget, "ftol": 0, "gtol": 0}
+    return optimize.minimize(fun, x0, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper), options=options).x
+
+
+SOLVERS = {
+    "dfno_jax": run_dfno,
+    "COBYQA": run_cobyqa,
+    "NLopt BOBYQA": run_nlopt,
+    "Py-BOBYQA": run_pybobyqa,
+    "L-BFGS-B": run_lbfgsb,
+}

@@ -1,0 +1,108 @@
+"""The solver's own time beside its peers', on Rosenbrock's function in [-2, 2]^n.
+
+python benchmarks/speed.py [steps] [noisy] [start] [large]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import jax
+import numpy as np
+from peers import SOLVERS, Settings
+
+BARE = """
+import jax, numpy as np
+jax.jit(jax.numpy.linalg.solve)(np.eye(5), np.ones(5)).block_until_ready()
+"""
+FIRST_SOLVE = """
+import dfno_jax, numpy as np
+rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+assert dfno_jax.minimize(rosenbrock, -np.ones(5), lower=-2, upper=2).success
+"""
+LARGE = """
+import resource, time, dfno_jax, numpy as np
+rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+clock = []
+result = dfno_jax.minimize(rosenbrock, -np.ones(1000), lower=-2, upper=2, max_evals=1031,
+                           callback=lambda result: clock.append(time.perf_counter()))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(f"n = 1,000: f falls from {result.history.fun[0]:.0f} to {result.fun:.0f} in {result.nit} "
+      f"steps of {np.median(np.diff(clock)):.2f} s; peak memory {peak:.2f} GiB")
+"""
+
+
+def rosenbrock(x):
+    return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def seconds_per_evaluation(solver, n, settings):
+    """Without the time spent in the objective."""
+    spent, rng = [], np.random.default_rng(0)
+
+    def fun(x):
+        began = time.perf_counter()
+        value = rosenbrock(x) + (0.01 * rng.normal() if settings.noisy else 0)
+        spent.append(time.perf_counter() - began)
+        return value
+
+    began = time.perf_counter()
+    SOLVERS[solver](fun, -np.ones(n), np.full(n, -2.0), np.full(n, 2.0), settings)
+    return (time.perf_counter() - began - sum(spent)) / len(spent)
+
+
+def compare(peers, n, settings, repeats):
+    """The solvers take turns, so that a busy moment of the machine meets them all."""
+    seconds_per_evaluation("dfno_jax", n, settings._replace(budget=2))  # compiles
+    names = ["dfno_jax", *peers]
+    times = np.array([[seconds_per_evaluation(name, n, settings) for name in names] for _ in range(repeats)])
+    ours, ratios = np.median(times[:, 0]), np.median(times[:, :1] / times[:, 1:], axis=0)
+    shares = (f"{ratio:.2f} of {peer}'s" for peer, ratio in zip(peers, ratios, strict=True))
+    print(f"n = {n:3}: {1e6 * ours:6.0f} us per evaluation", *shares, sep=", ", flush=True)
+
+
+def steps():
+    for n, repeats in ((2, 15), (10, 9), (20, 5), (50, 3), (100, 1)):
+        compare(["COBYQA", "NLopt BOBYQA"], n, Settings(budget=10 * n + 200), repeats)
+
+
+def noisy():
+    compare(["Py-BOBYQA"], 10, Settings(budget=500, noisy=True), repeats=3)
+    compare(["COBYQA"], 100, Settings(budget=600, noisy=True), repeats=1)
+
+
+def process_seconds(code, **environment):
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
+    return time.perf_counter() - began
+
+
+def start():
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        process_seconds(FIRST_SOLVE, **cache)
+        times = np.array([
+            [process_seconds(BARE), process_seconds(FIRST_SOLVE), process_seconds(FIRST_SOLVE, **cache)]
+            for _ in range(7)
+        ])
+    cold, cached = np.median(times[:, 1:] / times[:, :1], axis=0)
+    print(f"bare JAX process {np.median(times[:, 0]):.2f} s; a first solve takes {cold:.2f} times that, and {cached:.2f} with the persistent cache")
+
+
+def large():
+    process_seconds(LARGE)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (steps, noisy, start, large)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="default: all")
+    warnings.simplefilter("ignore")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in parser.parse_args().parts or parts:
+        print(f"\n{name}", flush=True)
+        parts[name]()

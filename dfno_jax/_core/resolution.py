@@ -1,0 +1,69 @@
+"""The resolution, under which the radius may not fall, and how fine it must get for the end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import code, magnitude, norm, number, tiny
+from dfno_jax._core.radius import Outcome
+from dfno_jax._core.state import Model, Problem, Purpose, Region, Run
+from dfno_jax._core.status import Limit
+
+REFINE = 0.1  # the resolution falls by at least this factor,
+LEAP = 1e-6  # and by as much as this one when the model's minimiser is that close
+SLACK = 1.5  # a resolution this near its floor has reached it
+CONDITION = 1e4  # how much flatter than the model a direction may turn out to be
+LEARNT = 5.0  # evaluations for each coefficient of a quadratic, after which none is unknown
+VALLEY = 0.01  # how much closer to look when full steps fail at the floor, as in a curved valley
+ROUNDINGS = 30.0  # the model must curve by this many roundings of f over its region
+
+
+class Floor(NamedTuple):
+    radius: Array  # the finest resolution that is both wanted and possible
+    limit: Array  # the `Limit` that sets it
+    in_x: Array  # the same, without regard to the precision of the values
+
+
+def floor(run: Run, outcome: Outcome, problem: Problem) -> Floor:
+    reach = norm(run.region.axes)  # how far each variable moves in a radius of 1
+    wanted = _wanted(run, reach, outcome, problem)
+    rounding = 4 * problem.point_epsilon * jnp.abs(run.model.centre) / (problem.scale * reach)
+    by_points = jnp.where(problem.free, rounding, jnp.inf).min()
+    by_values = _resolved_by_values(run.model, problem)
+    in_x = jnp.maximum(wanted, by_points)
+    cases = [(by_values > in_x, Limit.VALUE_PRECISION), (by_points > wanted, Limit.POINT_PRECISION)]
+    return Floor(jnp.maximum(in_x, by_values), code(cases, Limit.RADIUS_FINAL), in_x)
+
+
+def _wanted(run: Run, reach: Array, outcome: Outcome, problem: Problem) -> Array:
+    """A radius at which a short step means that x is within `radius_final` of the minimiser.
+
+    For a true Hessian it is enough that no variable can move farther than that. But a direction
+    whose curvature is overrated gives a short step far from the minimiser. Until there have
+    been enough evaluations to know the Hessian, the region's shortest axis goes much finer.
+    """
+    longest = jnp.where(problem.free, reach, 0).max()
+    elongation = longest * jnp.where(problem.free, norm(run.region.metric.T), 0).max()
+    coefficients = (problem.dimension + 1) * (problem.dimension + 2) / 2
+    learnt = number(run.progress.evaluations, longest) >= LEARNT * coefficients
+    margin = jnp.where(learnt, 1, jnp.minimum(1, elongation / CONDITION))
+    in_valley = outcome.stuck & (run.round.purpose == Purpose.STEP)
+    return problem.radius_final / longest * jnp.where(in_valley, VALLEY * margin, margin)
+
+
+def _resolved_by_values(model: Model, problem: Problem) -> Array:
+    """The radius under which the model's curvature drowns in the rounding of f."""
+    # A model that seems linear or flat is still checked at radii well under the first.
+    assumed = magnitude(model.gradient) * jnp.minimum(model.radius / problem.radius_init, 1) / 100
+    curvature = magnitude(model.hessian) + assumed + tiny(model.value)
+    rounding = ROUNDINGS * problem.value_epsilon * jnp.abs(model.value)
+    return jnp.minimum(model.radius * jnp.sqrt(rounding / curvature), problem.radius_init / 10)
+
+
+def refine(region: Region, aim: Array, finest: Array) -> Region:
+    """Lower the resolution toward `aim`, the length of the step that the model would take."""
+    old = region.resolution
+    resolution = jnp.clip(jnp.clip(aim, LEAP * old, REFINE * old), finest, old)
+    radius = jnp.maximum(jnp.minimum(old / 2, 3 * aim), resolution)
+    return region._replace(radius=radius, resolution=resolution)
