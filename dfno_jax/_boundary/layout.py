@@ -92,12 +92,19 @@ def as_array(value: Any, name: str, absent: float | None = None) -> Any:
     try:
         array = jax.numpy.asarray(value) if traced else np.asarray(value)
         if array.dtype == object:  # integers beyond int64, fractions, None
-            array = np.vectorize(lambda item: float(absent if item is None else item))(array)  # type: ignore[arg-type]
+            array = np.vectorize(lambda item: as_float(absent if item is None else item))(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers in arrays, not {value!r:.80}.") from error
     if array.dtype.kind not in "biuf" and not jax.numpy.issubdtype(array.dtype, np.floating):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype} ({value!r:.80}).")
     return array
+
+
+def as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
 def read_start(x0: PyTree) -> tuple[Layout, PyTree]:
@@ -137,6 +144,8 @@ def _match(value: PyTree, template: PyTree, name: str, absent: float | None) -> 
             )
         return [namespace(array).broadcast_to(array, template.shape)]
 
+    if template is None:
+        return []
     branches, structure = _children(template)
     if value is None or _is_number(value) or getattr(value, "shape", None) == ():
         parts = [value] * len(branches)

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from dfno_jax._boundary.layout import as_float
 from dfno_jax._core.numerics import namespace
 
 
 def read_values(returned: Any, count: int | None = None) -> Any:
     """One real number as a 0-d array, or `count` of them as a vector. The dtype is kept."""
     if isinstance(returned, numbers.Number) and not isinstance(returned, complex | np.generic):
-        returned = _as_float(returned)
+        returned = as_float(returned)
     wanted = "one real number" if count is None else f"{count} real numbers, one for each point"
     try:
         values = namespace(returned).asarray(returned)
@@ -26,13 +27,6 @@ def read_values(returned: Any, count: int | None = None) -> Any:
     if isinstance(returned, np.ma.MaskedArray) and np.ma.is_masked(returned):
         values = returned.astype(float).filled(np.nan)
     return values.reshape(() if count is None else count)
-
-
-def _as_float(number: Any) -> float:
-    try:
-        return float(number)
-    except OverflowError:
-        return np.inf if number > 0 else -np.inf
 
 
 def rounding(values: Any) -> float:

@@ -32,7 +32,11 @@ def full_precision(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` for two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+    def pick(one: Array, other: Array) -> Array:
+        return one if one is other else lax.select(condition, one, other)
+
+    return jax.tree.map(pick, chosen, otherwise)
 
 
 def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:

@@ -56,7 +56,7 @@ def test_all_fixed_is_one_call():
     assert "fixed" in result.message
 
 
-@pytest.mark.parametrize("size", [1e30, 1e308, 1e9, np.inf, 10**400])
+@pytest.mark.parametrize("size", [1e30, 1e308, 1e9, np.inf, pytest.param(10**400, id="int")])
 def test_huge_and_wide_bounds_change_nothing(size):
     free = dfno.minimize(sphere([2, -3]), [0, 0])
     boxed = dfno.minimize(sphere([2, -3]), [0, 0], lower=-size, upper=size)

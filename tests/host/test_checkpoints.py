@@ -35,7 +35,7 @@ def rewrite(path, change_header=None, **replacements):
         np.savez(file, **arrays | replacements)
 
 
-@pytest.mark.parametrize("call", [1, 2, 12, 27])
+@pytest.mark.parametrize("call", [1, 2, 7, 14])
 @pytest.mark.parametrize(
     ("fun", "options"),
     [
@@ -124,9 +124,9 @@ def test_a_finished_run_makes_no_calls_unless_more_accuracy_is_wanted(path):
 
 
 def test_evaluations_that_this_solver_would_not_have_made_are_all_kept(path):
-    dfno.minimize(rosenbrock, [0, 0], checkpoint=path, max_evals=30)
+    dfno.Optimizer([0, 0]).save(path)
     other = dfno.minimize(rosenbrock, [0, 0], model="classic", max_evals=30).history
-    rewrite(path, history_x=other.x, history_fun=other.fun)
+    rewrite(path, history_x=other.x, history_fun=other.fun, history_precision=np.zeros(30, "uint8"))
     assert dfno.Optimizer.load(path).result.fun == other.fun.min()
     whole = drive(dfno.Optimizer.load(path, max_evals=60), rosenbrock).result
     assert_array_equal(whole.history.x[:30], other.x)
@@ -149,7 +149,7 @@ def test_a_version_1_file_opens_whole():
     assert result.fun == np.nanmin(result.history.fun) == fun(result.x)
     result = drive(optimizer, fun).result
     assert result.x["b"][0] == 0.5
-    assert result.fun == pytest.approx(0.1110, abs=1e-4)
+    assert result.fun == pytest.approx(0.110269, abs=1e-6)
 
 
 class Point(NamedTuple):

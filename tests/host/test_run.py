@@ -73,9 +73,10 @@ def test_maximize_keeps_the_users_sign():
 
 def test_gradient_and_hessian_are_in_the_users_units():
     hessian = np.array([[2.0, 30], [30, 800]])
-    result = dfno.minimize(lambda x: x @ hessian @ x / 2, [3, 1], lower=[1, None], scale=[1, 0.05])
-    assert_allclose(result.gradient, hessian @ result.x, atol=1e-3)
-    assert_allclose(result.hessian, hessian, rtol=0.2)
+    full = {"model": "classic", "num_points": 6, "max_evals": 7}
+    result = dfno.minimize(lambda x: x @ hessian @ x / 2, [3, 1], scale=[1, 0.05], **full)
+    assert_allclose(result.gradient, hessian @ result.x, rtol=1e-5)
+    assert_allclose(result.hessian, hessian, rtol=1e-5)
 
 
 def test_runs_share_nothing():

@@ -263,7 +263,7 @@ def test_the_infinite_bound_size_applies_to_later_bounds():
 
 
 def test_the_options_for_noise():
-    def count(*options, fun=sphere(1)):
+    def count(*options, fun=lambda x: x @ x - x.sum()):
         return len(
             calls("DFO Noisy Problem = Yes", "DFO Max Objective Calls = 9000", *options, fun=fun)
         )

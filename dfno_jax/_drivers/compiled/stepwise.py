@@ -150,10 +150,10 @@ def record(state: State, points: Array, values: Array, wanted: Array, epsilon: f
     problem, method = state._problem, state._method
     costs = problem.sign * lax.stop_gradient(values).astype(points.dtype)
 
-    def take(run: Run, evaluation: tuple[Array, Array, Array]) -> tuple[Run, None]:
-        point, cost, counts = evaluation
-        return select(counts, transition.record(run, point, cost, problem, method), run), None
+    def take(row: Array | int, run: Run) -> Run:
+        recorded = transition.record(run, points[row], costs[row], problem, method)
+        return select(wanted[row], recorded, run)
 
-    run, _ = lax.scan(take, state._run, (points, costs, wanted))
+    run = take(0, state._run) if len(costs) == 1 else lax.fori_loop(0, len(costs), take, state._run)
     coarsest = jnp.maximum(problem.value_epsilon, jnp.where(wanted.any(), epsilon, 0))
     return replace(state, _run=run, _problem=problem._replace(value_epsilon=coarsest))

@@ -1,5 +1,6 @@
 """Every evaluation that has been paid for, and the run that they add up to."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -74,9 +75,10 @@ class Ledger:
         """The points of the next batch that still need evaluating, by place in the queue."""
         points = as_evaluated(self.stepper.upcoming(size), self.stepper.problem)
         return {
-            place: point
-            for place, point in enumerate(points)
-            if place not in self.arrived and _key(point) not in self._reusable
+            place: points[place]
+            for place in range(len(points))
+            if place not in self.arrived
+            and not (self._reusable and _key(points[place]) in self._reusable)
         }
 
     def commit(self, size: int) -> None:
@@ -97,7 +99,7 @@ class Ledger:
             self.history += paid
             self.stepper, self.arrived = stepper, later
             self._reusable |= {
-                _key(call.point): call.value for call in paid if not np.isfinite(call.value)
+                _key(call.point): call.value for call in paid if not math.isfinite(call.value)
             }
             if not (self._reusable or self.arrived):
                 break

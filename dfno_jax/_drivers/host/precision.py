@@ -35,11 +35,11 @@ def read_value(returned: Any) -> tuple[float, Precision]:
 
 def coarsen(stepper: Stepper, precision: Precision) -> Stepper:
     """Tell the core what the objective resolves, and move the bounds to float32 numbers within."""
+    if precision == Precision.DOUBLE:
+        return stepper
     problem = stepper.problem
     point_epsilon = _SINGLE if precision == Precision.SINGLE else problem.point_epsilon
-    if precision == Precision.DOUBLE or (
-        is_single(problem) and point_epsilon == problem.point_epsilon
-    ):
+    if is_single(problem) and point_epsilon == problem.point_epsilon:
         return stepper
     lower, upper = round_inward(problem.lower, problem.upper, np.float32)
     roomy = lower < upper

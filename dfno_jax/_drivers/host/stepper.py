@@ -5,13 +5,13 @@ step. So the run travels as one float64 vector, and the problem as another.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from dfno_jax._boundary.layout import Layout
 from dfno_jax._core import start, stopping, transition, warm_start
@@ -38,8 +38,22 @@ class Packing(NamedTuple):
 
 
 def _pack(tree: Any) -> Any:
-    leaves = jax.tree.leaves(tree)
-    return namespace(leaves).concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])
+    leaves = [leaf.astype(np.float64) for leaf in jax.tree.leaves(tree)]
+    if namespace(leaves) is np:
+        return np.concatenate(leaves, axis=None)
+    pieces = []
+    for are_scalars, group in itertools.groupby(leaves, lambda leaf: leaf.ndim == 0):
+        pieces += [_gather(list(group))] if are_scalars else [leaf.ravel() for leaf in group]
+    return lax.concatenate(pieces, 0)
+
+
+def _gather(scalars: list[Array]) -> Array:
+    """`jnp.stack`, in a form that XLA compiles to one kernel instead of one for each scalar."""
+    places = lax.iota(np.int32, len(scalars))
+    vector = lax.broadcast(scalars[0], places.shape)
+    for place, scalar in enumerate(scalars[1:], 1):
+        vector = lax.select(lax.eq(places, np.int32(place)), lax.broadcast(scalar, places.shape), vector)
+    return vector
 
 
 class News(NamedTuple):
@@ -97,14 +111,13 @@ class Programs:
 
         (n,) = self.problem.layout.shapes[0]
         sizes = self.run.layout.size, self.problem.layout.size, n + 1
-        return compile_for_host(packed, sizes, small=self.method.slots < 150)
+        return compile_for_host(packed, sizes, self.method.slots)
 
 
 _programs = functools.cache(Programs)
 
 
-@dataclass(frozen=True)
-class Stepper:
+class Stepper(NamedTuple):
     """One immutable state of a run, in float64 whatever JAX's global setting is."""
 
     problem: Problem

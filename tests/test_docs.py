@@ -1,0 +1,49 @@
+import ast
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import dfno_jax as dfno
+from dfno_jax._adapters.nag.options import TABLE
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+LAYERS = ["_core", "_boundary", "_drivers.compiled", "_drivers.host", "_adapters"]
+
+
+@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", TEXTS[page], re.DOTALL))
+    assert "assert" in code
+    exec(compile(code, page, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", TEXTS[page]):
+        path = PAGES[page].parent / target
+        assert path.exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in TEXTS[path.name].lower()
+
+
+def test_every_option_and_status_is_documented():
+    assert all(f"| `{field.name}` |" in TEXTS["reference.md"] for field in fields(dfno.Options))
+    assert all(f"| {status.value} | `{status.name}` |" in TEXTS["reference.md"] for status in dfno.Status)
+    assert all(f"| {option.name} |" in TEXTS["nag.md"] for option in TABLE)
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_point_downward(layer):
+    above = tuple(f"dfno_jax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    imported = [
+        node.module
+        for path in (ROOT / "dfno_jax" / layer.replace(".", "/")).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom)
+    ]
+    assert imported
+    assert not [module for module in imported if module.startswith(above)]
