@@ -91,7 +91,9 @@ def run_all(name):
             print(f"{solver} raised {error!r} on {name}")
         return np.where(np.isfinite(values), values, np.inf)
 
-    return x0.size, {(kind, solver): run(solver, noise) for kind, noise in NOISES.items() for solver in SOLVERS}
+    return x0.size, {
+        (kind, solver): run(solver, noise) for kind, noise in NOISES.items() for solver in SOLVERS
+    }
 
 
 def costs(results, kind, solver):
@@ -108,9 +110,19 @@ def report(results, kind):
     logs = {solver: np.log(costs(results, kind, solver).clip(max=2 * BUDGET)) for solver in SOLVERS}
     print(f"\n{kind}, {len(results)} problems; evaluations over {BASELINE}'s at {TOLERANCES}")
     for solver in SOLVERS:
-        ratios, solved = logs[solver] - logs[BASELINE], np.isfinite(costs(results, kind, solver)).sum(axis=0)
-        print(f"{solver:14} all {np.exp(ratios.mean()):.2f}", np.exp(ratios.mean(axis=0)).round(2), "solved", solved)
-    lag = logs[OURS].mean(axis=1) - np.min([logs[peer].mean(axis=1) for peer in SOLVERS if peer != OURS], axis=0)
+        ratios, solved = (
+            logs[solver] - logs[BASELINE],
+            np.isfinite(costs(results, kind, solver)).sum(axis=0),
+        )
+        print(
+            f"{solver:14} all {np.exp(ratios.mean()):.2f}",
+            np.exp(ratios.mean(axis=0)).round(2),
+            "solved",
+            solved,
+        )
+    lag = logs[OURS].mean(axis=1) - np.min(
+        [logs[peer].mean(axis=1) for peer in SOLVERS if peer != OURS], axis=0
+    )
     worst = [f"{list(results)[row]} {np.exp(lag[row]):.1f}" for row in np.argsort(-lag)[:8]]
     print(f"some peer is ahead on {np.sum(lag > 0)}; by the largest factors on", ", ".join(worst))
 
@@ -122,7 +134,12 @@ def draw(results, kind, path):
         for solver in SOLVERS:
             shares = (costs(results, kind, solver)[:, column, None] <= budgets).mean(axis=0)
             panel.semilogx(budgets, shares, label=solver, linewidth=2.5 if solver == OURS else 1.2)
-        panel.set(xlabel="evaluations / (n + 1)", title=f"{kind}, tolerance {TOLERANCES[column]:g}", xlim=(1, BUDGET), ylim=(0, 1))
+        panel.set(
+            xlabel="evaluations / (n + 1)",
+            title=f"{kind}, tolerance {TOLERANCES[column]:g}",
+            xlim=(1, BUDGET),
+            ylim=(0, 1),
+        )
         panel.grid(alpha=0.3)
     panels[0].set_ylabel(f"share of {len(results)} problems solved")
     panels[1].legend(loc="upper left")
@@ -131,7 +148,9 @@ def draw(results, kind, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--variables", type=int, default=10, help="the most that a problem may have")
+    parser.add_argument(
+        "--variables", type=int, default=10, help="the most that a problem may have"
+    )
     parser.add_argument("--terms", type=int, default=15, help="the most that a problem may have")
     parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[1] / "docs")
     arguments = parser.parse_args()

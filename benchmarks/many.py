@@ -37,7 +37,9 @@ def make_problems():
 def ours(stiffness, shift, lower, upper):
     radii = {"radius_init": SETTINGS.radius_init, "radius_final": SETTINGS.radius_final}
     x0 = jnp.zeros_like(shift)
-    return dfno.solve(valley, x0, (stiffness, shift), lower=lower, upper=upper, max_evals=SETTINGS.budget, **radii).x
+    return dfno.solve(
+        valley, x0, (stiffness, shift), lower=lower, upper=upper, max_evals=SETTINGS.budget, **radii
+    ).x
 
 
 def nelder_mead(stiffness, shift, lower, upper):
@@ -64,7 +66,9 @@ def batched(solver, problems, dtype):
 
 def looped(name, problems):
     points, began = [], time.perf_counter()
-    for stiffness, shift, lower, upper in tqdm(list(zip(*problems, strict=True)), name, leave=False):
+    for stiffness, shift, lower, upper in tqdm(
+        list(zip(*problems, strict=True)), name, leave=False
+    ):
         fun = functools.partial(valley, stiffness=stiffness, shift=shift)
         points.append(SOLVERS[name](fun, np.zeros(N), lower, upper, SETTINGS))
     return points, time.perf_counter() - began
@@ -75,7 +79,9 @@ def least_value(stiffness, shift, lower, upper):
         return [valley(x + 1e-30j * step, *arguments).imag / 1e-30 for step in np.eye(N)]
 
     bounds, options = optimize.Bounds(lower, upper), {"ftol": 0, "gtol": 1e-10}
-    return optimize.minimize(valley, np.zeros(N), (stiffness, shift), jac=gradient, bounds=bounds, options=options).fun
+    return optimize.minimize(
+        valley, np.zeros(N), (stiffness, shift), jac=gradient, bounds=bounds, options=options
+    ).fun
 
 
 def main():
@@ -83,7 +89,10 @@ def main():
     least = np.array([least_value(*problem) for problem in zip(*problems, strict=True)])
 
     def gaps(points):
-        return np.array([valley(*inputs) for inputs in zip(points, *problems[:2], strict=True)]) - least
+        return (
+            np.array([valley(*inputs) for inputs in zip(points, *problems[:2], strict=True)])
+            - least
+        )
 
     runs = {
         "dfno_jax, float64": batched(ours, problems, "float64"),

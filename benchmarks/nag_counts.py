@@ -13,7 +13,9 @@ PUBLISHED = {"HART6": 91, "ENGVAL2": 119, "HATFLDC": 373}
 
 def calls_needed(problem):
     bounds, options = optimize.Bounds(problem.xl, problem.xu), {"ftol": 0, "gtol": 1e-12}
-    least = optimize.minimize(problem.fun, problem.x0, jac=problem.grad, bounds=bounds, options=options).fun
+    least = optimize.minimize(
+        problem.fun, problem.x0, jac=problem.grad, bounds=bounds, options=options
+    ).fun
     values = []
 
     def objfun(x, inform):

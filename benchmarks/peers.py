@@ -22,12 +22,19 @@ class Settings(NamedTuple):
 def run_dfno(fun, x0, lower, upper, settings):
     budget, radius_init, radius_final, noisy = settings
     radii = {"radius_init": radius_init, "radius_final": radius_final}
-    return dfno.minimize(fun, x0, lower=lower, upper=upper, max_evals=budget, noisy=noisy, progress=False, **radii).x
+    return dfno.minimize(
+        fun, x0, lower=lower, upper=upper, max_evals=budget, noisy=noisy, progress=False, **radii
+    ).x
 
 
 def run_cobyqa(fun, x0, lower, upper, settings):
     budget, radius_init, radius_final, _ = settings
-    options = {"maxfev": budget, "maxiter": 100 * budget, "radius_init": radius_init, "radius_final": radius_final}
+    options = {
+        "maxfev": budget,
+        "maxiter": 100 * budget,
+        "radius_init": radius_init,
+        "radius_final": radius_final,
+    }
     return cobyqa.minimize(fun, x0, bounds=optimize.Bounds(lower, upper), options=options).x
 
 
@@ -56,12 +63,16 @@ def run_pybobyqa(fun, x0, lower, upper, settings):
     budget, radius_init, radius_final, noisy = settings
     bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
     radii = {"rhobeg": radius_init, "rhoend": radius_final}
-    return pybobyqa.solve(fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii).x
+    return pybobyqa.solve(
+        fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii
+    ).x
 
 
 def run_lbfgsb(fun, x0, lower, upper, settings):
     options = {"maxfun": settings.budget, "ftol": 0, "gtol": 0}
-    return optimize.minimize(fun, x0, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper), options=options).x
+    return optimize.minimize(
+        fun, x0, method="L-BFGS-B", bounds=optimize.Bounds(lower, upper), options=options
+    ).x
 
 
 SOLVERS = {

@@ -59,7 +59,9 @@ def compare(peers, n, settings, repeats):
     """The solvers take turns, so that a busy moment of the machine meets them all."""
     seconds_per_evaluation("dfno_jax", n, settings._replace(budget=2))  # compiles
     names = ["dfno_jax", *peers]
-    times = np.array([[seconds_per_evaluation(name, n, settings) for name in names] for _ in range(repeats)])
+    times = np.array(
+        [[seconds_per_evaluation(name, n, settings) for name in names] for _ in range(repeats)]
+    )
     ours, ratios = np.median(times[:, 0]), np.median(times[:, :1] / times[:, 1:], axis=0)
     shares = (f"{ratio:.2f} of {peer}'s" for peer, ratio in zip(peers, ratios, strict=True))
     print(f"n = {n:3}: {1e6 * ours:6.0f} us per evaluation", *shares, sep=", ", flush=True)
@@ -83,14 +85,26 @@ def process_seconds(code, **environment):
 
 def start():
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         process_seconds(FIRST_SOLVE, **cache)
-        times = np.array([
-            [process_seconds(BARE), process_seconds(FIRST_SOLVE), process_seconds(FIRST_SOLVE, **cache)]
-            for _ in range(7)
-        ])
+        times = np.array(
+            [
+                [
+                    process_seconds(BARE),
+                    process_seconds(FIRST_SOLVE),
+                    process_seconds(FIRST_SOLVE, **cache),
+                ]
+                for _ in range(7)
+            ]
+        )
     cold, cached = np.median(times[:, 1:] / times[:, :1], axis=0)
-    print(f"bare JAX process {np.median(times[:, 0]):.2f} s; a first solve takes {cold:.2f} times that, and {cached:.2f} with the persistent cache")
+    print(
+        f"bare JAX process {np.median(times[:, 0]):.2f} s; a first solve takes "
+        f"{cold:.2f} times that, and {cached:.2f} with the persistent cache"
+    )
 
 
 def large():

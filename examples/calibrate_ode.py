@@ -34,7 +34,9 @@ errors = np.random.default_rng(0).normal(0, 0.02, (2, YEARS.size))
 observed = simulate(**TRUE_RATES) * np.exp(errors)
 guess = {"birth": 0.7, "predation": 0.3, "growth": 0.2, "death": 0.7}
 
-result = dfno.minimize(misfit, guess, args=(observed,), lower=0.05, upper=2.0, callback=report, progress=False)
+result = dfno.minimize(
+    misfit, guess, args=(observed,), lower=0.05, upper=2.0, callback=report, progress=False
+)
 
 print(result.message)
 for name, rate in TRUE_RATES.items():

@@ -32,12 +32,16 @@ def prepare(angles):
 
 def measured_energy(angles):
     state = prepare(angles)
-    in_z, in_x = (rng.multinomial(SHOTS, each**2 / (each @ each)) for each in (state, TO_X_BASIS @ state))
+    in_z, in_x = (
+        rng.multinomial(SHOTS, each**2 / (each @ each)) for each in (state, TO_X_BASIS @ state)
+    )
     return (in_z @ COUPLING + in_x @ FIELD) / SHOTS
 
 
 start = np.full((2, QUBITS), 0.1)
-result = dfno.minimize(measured_energy, start, lower=-np.pi, upper=np.pi, noisy=True, radius_init=0.5, max_evals=400)
+result = dfno.minimize(
+    measured_energy, start, lower=-np.pi, upper=np.pi, noisy=True, radius_init=0.5, max_evals=400
+)
 
 state = prepare(result.x)
 print(f"after {result.nfev} evaluations with noise of about {result.noise:.3f}:")

@@ -32,7 +32,9 @@ def test_the_links_lead_somewhere(page):
 
 def test_every_option_and_status_is_documented():
     assert all(f"| `{field.name}` |" in TEXTS["reference.md"] for field in fields(dfno.Options))
-    assert all(f"| {status.value} | `{status.name}` |" in TEXTS["reference.md"] for status in dfno.Status)
+    assert all(
+        f"| {status.value} | `{status.name}` |" in TEXTS["reference.md"] for status in dfno.Status
+    )
     assert all(f"| {option.name} |" in TEXTS["nag.md"] for option in TABLE)
 
 

@@ -8,17 +8,23 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 CHECKS = {
     "calibrate_ode": lambda result, TRUE_RATES, **_: result.x == pytest.approx(TRUE_RATES, rel=0.1),
     "tune_svm": lambda result, **_: result.fun > 0.48,
-    "ask_and_tell": lambda optimizer, throw, **_: optimizer.result.fun >= max(throw(30, angle) for angle in range(30, 45)),
+    "ask_and_tell": lambda optimizer, throw, **_: (
+        optimizer.result.fun >= max(throw(30, angle) for angle in range(30, 45))
+    ),
     "quantum_circuit": lambda state, HAMILTONIAN, **_: state @ HAMILTONIAN @ state < -3.4,
     "multistart": lambda minima, **_: len(minima) == 4,
     "thousand_fits": lambda results, rates, **_: np.median(abs(results.x["rate"] - rates)) < 0.05,
     "tune_training": lambda state, before, **_: state.result.fun > before + 0.05,
     "external_program": lambda result, **_: result.x == pytest.approx([3, 57**0.25, 21**0.25, 1.5]),
-    "nag_script": lambda solution, rinfo, **_: round(rinfo[0], 5) == round(solution.rinfo[0], 5) == 2.43379,
+    "nag_script": lambda solution, rinfo, **_: (
+        round(rinfo[0], 5) == round(solution.rinfo[0], 5) == 2.43379
+    ),
 }
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"cantilever"}))
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"cantilever"})
+)
 def test_the_example_finds_its_answer(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert CHECKS[name](**runpy.run_path(str(EXAMPLES / f"{name}.py")))

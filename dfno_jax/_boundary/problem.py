@@ -116,7 +116,7 @@ def _choose_method(n: int, options: Options) -> Method:
     level = options.noise_level
     noisy = bool(options.noisy) or is_traced(level) or bool(level)
     method = Method(options.model == "adaptive", noisy, int(options.batch_size), slots=0)
-    return method._replace(slots=int(options.num_points or automatic_capacity(np.int32(n), method)))
+    return method._replace(slots=int(options.num_points or automatic_capacity(n, method)))
 
 
 def _fill_in(

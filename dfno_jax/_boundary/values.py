@@ -25,7 +25,7 @@ def read_values(returned: Any, count: int | None = None) -> Any:
     if values.size != (count or 1):
         raise ValueError(f"The objective must give {wanted}, but gave shape {values.shape}.")
     if isinstance(returned, np.ma.MaskedArray) and np.ma.is_masked(returned):
-        values = returned.astype(float).filled(np.nan)
+        values = np.ma.filled(returned.astype(float), np.nan)
     return values.reshape(() if count is None else count)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.frame import frame_at
-from dfno_jax._core.numerics import first_largest, huge, namespace, norm, put
+from dfno_jax._core.numerics import Count, first_largest, huge, namespace, norm, put
 from dfno_jax._core.state import Archive, Method, Problem, Region
 
 POINTS_PER_VARIABLE = 6
@@ -49,7 +49,7 @@ def holds(archive: Archive, point: Array) -> Array:
     return jnp.any(archive.used & jnp.all(archive.points == point[None], axis=1))
 
 
-def automatic_capacity(free: Array, method: Method) -> Array:
+def automatic_capacity(free: Count, method: Method) -> Count:
     """How many points to keep for this many free variables."""
     if not (method.adaptive or method.noisy):
         return 2 * free + 1

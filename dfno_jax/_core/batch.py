@@ -14,7 +14,8 @@ from dfno_jax._core.trust_step import Step
 
 FARTHER = 2.0  # times the step, in case the region was too small
 NEARER = 0.5  # and in case it was too large, in rounds of eight or more
-SATELLITE = 0.15  # of the step's length: how far round the step its gradient is measured
+AT_EDGE = 0.9  # in radii: multiples are tried only of a step that the region has cut short
+SATELLITE = 0.3  # of the step's length: how far round the step its gradient is measured
 OFF_FACE = 1e-3  # the weight of doubt about directions that leave a bound
 
 
@@ -39,11 +40,12 @@ def fill(
     # A leading probe has taken the first direction; multiples of a step take the first places.
     multiples = [FARTHER, NEARER][: (count >= 2) + (count >= 7)]
     places = jnp.arange(count, dtype=jnp.int32)
-    ranks = jnp.where(stepping, places - len(multiples), places + number(from_centre, places))
+    extends = stepping & (choice.length > AT_EDGE * frame.radius)
+    ranks = jnp.where(extends, places - len(multiples), places + number(from_centre, places))
     points = _satellites(base, length / frame.radius, ranks, fit, step, problem)
     for place, multiple in enumerate(multiples):
         along = admit(frame.centre + multiple * (choice.point - frame.centre), problem)
-        points = points.at[place].set(jnp.where(stepping, along, points[place]))
+        points = points.at[place].set(jnp.where(extends, along, points[place]))
 
     # Random points stand in for those that the box or rounding has merged.
     spread = jnp.where(scouting, 1, norm(choice.region.axes) / jnp.sqrt(problem.dimension))

@@ -81,8 +81,8 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     # matrix well conditioned among points near the centre.
     kernel = kernels.build(steps, prior.hessian, frame.normals, problem, method.adaptive)
     matrix = kernel.matrix + steps @ steps.T
-    jitter = JITTER * epsilon(steps) * len(steps)
-    jitter *= JITTER_GROWTH ** number(run.progress.breakdowns, steps)
+    caution = JITTER_GROWTH ** number(run.progress.breakdowns, steps)
+    jitter = JITTER * epsilon(steps) * len(steps) * caution
     nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5 + prior.noise_share
     matrix = add_diagonal(matrix, jnp.where(used, nugget, 1))
 

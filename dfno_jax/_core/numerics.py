@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+Count = TypeVar("Count", int, Array)
 Inputs = ParamSpec("Inputs")
 
 

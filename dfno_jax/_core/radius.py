@@ -15,8 +15,9 @@ GOOD_RATIO = 0.6
 SHRINK = 0.55  # the most that one step takes off the radius, unless it was shorter
 HOLD = 1.15  # times the length of a fair step
 GROW = 3.5  # times the length of a good one: a step too long still teaches the curvature
-SHRINK_NOISY = 0.7  # one draw says less, either way
-GROW_NOISY = 2.5
+SHRINK_NOISY = 0.6  # one bad draw says less
+SHRINK_BATCH = 0.35  # a whole round of them says more,
+GROW_BATCH = 1.6  # and a round tries a longer step by itself
 FIRST = 0.35  # the first step is n to this power times as long as the first points are apart
 RETREAT = 0.6  # times the length of a step that could not be evaluated
 RETREAT_AT_WALL = 0.5  # for every n failures along an edge, each of which also moves the wall
@@ -55,10 +56,13 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
 
 def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Array:
     region, length = run.region, run.round.length
-    if method.batch_size > 1:  # another point of the round may have gone farther
+    shrink, grow = SHRINK, GROW
+    if method.batch_size > 1:  # what counts is the move to the round's best point
         moved = norm(frame_at(run.archive, region, problem).locate(run.model.centre))
-        length = jnp.maximum(length, moved * region.radius)
-    shrink, grow = (SHRINK_NOISY, GROW_NOISY) if method.noisy else (SHRINK, GROW)
+        length = jnp.where(moved > 0, moved * region.radius, length)
+        shrink, grow = SHRINK_BATCH, GROW_BATCH
+    if method.noisy:
+        shrink = SHRINK_NOISY
     radius = jnp.where(
         ratio > POOR_RATIO,
         jnp.maximum(shrink * region.radius, jnp.where(ratio > GOOD_RATIO, grow, HOLD) * length),

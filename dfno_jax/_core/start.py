@@ -3,12 +3,10 @@
 This works on NumPy arrays as well as JAX's, which spares the host drivers a compilation.
 """
 
-from typing import TypeVar
-
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import namespace
+from dfno_jax._core.numerics import Count, namespace
 from dfno_jax._core.state import (
     Archive,
     Best,
@@ -23,8 +21,6 @@ from dfno_jax._core.state import (
     Round,
     Run,
 )
-
-Count = TypeVar("Count", int, Array)
 
 FAILURES_PER_VARIABLE = 3  # enough to pin down a plane
 

@@ -1,11 +1,14 @@
 """Learning from evaluations that the method did not choose."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.frame import frame_at
-from dfno_jax._core.numerics import full_precision, norm, select
-from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._core.numerics import full_precision, namespace, norm, select
+from dfno_jax._core.state import Method, Problem, Purpose, Run
+from dfno_jax._core.status import Status
 from dfno_jax._core.transition import learn, record
 
 
@@ -25,3 +28,13 @@ def adopt(run: Run, point: Array, value: Array, problem: Problem, method: Method
     run = run._replace(region=run.region._replace(radius=radius, resolution=radius))
     learnt, _ = learn(run, problem, method)
     return select(jnp.isfinite(learnt.model.hessian).all(), learnt, run)
+
+
+def reopen(run: Run, point: Any) -> Run:
+    """Make this the one point of a new first round. Probes fill in what the model then lacks."""
+    xp, none = namespace(run), 0 * run.round.told
+    points = xp.broadcast_to(point, run.round.points.shape)
+    queue = run.round._replace(
+        points=points, size=none + 1, told=none, purpose=none + Purpose.START
+    )
+    return run._replace(round=queue, progress=run.progress._replace(verdict=none + Status.RUNNING))

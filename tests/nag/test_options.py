@@ -6,7 +6,7 @@ import pytest
 from dfno_jax import nag
 from dfno_jax._adapters.nag.options import TABLE, Integer, Real
 
-TEXT = "Réglages\nBegin * début\n\tdfo max objective calls\t= 77 * coût\nTASK=maximize\nEnd\nnonsense\n"
+TEXT = "Clé\nBegin * été\n\tdfo max objective calls\t= 77 * coût\nTASK=maximize\nEnd\nnonsense\n"
 
 
 @pytest.fixture

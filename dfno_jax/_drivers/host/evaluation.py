@@ -29,11 +29,8 @@ class Evaluator:
     @property
     def precision(self) -> Precision:
         """What is known of the objective before any call."""
-        return (
-            Precision.SINGLE
-            if self.traceable and not jax.config.jax_enable_x64
-            else Precision.DOUBLE
-        )  # type: ignore[attr-defined]
+        single = self.traceable and jax.dtypes.canonicalize_dtype(float) == np.float32
+        return Precision.SINGLE if single else Precision.DOUBLE
 
     def evaluate(
         self, points: dict[int, np.ndarray], deliver: Deliver, out_of_time: Callable[[], bool]

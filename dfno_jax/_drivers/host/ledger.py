@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.layout import Layout, as_array
-from dfno_jax._core.state import Purpose
+from dfno_jax._core.state import Problem
 from dfno_jax._core.status import Status
+from dfno_jax._core.warm_start import reopen
 from dfno_jax._drivers.host.precision import Precision, as_evaluated, coarsen
 from dfno_jax._drivers.host.stepper import Stepper
 
@@ -64,9 +65,7 @@ class Ledger:
         """`adopted` are calls of this run that serve as a warm start, as `known` ones do."""
         self.stepper, self.known, self.adopted = stepper, known, len(adopted)
         self.history = list(adopted)
-        self.arrived: dict[
-            int, Evaluation
-        ] = {}  # by place in the queue, until their batch is whole
+        self.arrived: dict[int, Evaluation] = {}  # by place in the queue, until a batch is whole
         self._reusable: dict[bytes, float] = {}
         if known or adopted:
             self._warm_up([*known, *adopted])
@@ -119,51 +118,42 @@ class Ledger:
 
     def _warm_up(self, calls: list[Evaluation]) -> None:
         """Retrace the run for as long as `calls` hold its points, and then adopt the others."""
+        problem, start = self.stepper.problem, self.stepper.news.points[0]
         stepper = coarsen(self.stepper, max(call.precision for call in calls))
-        problem, given = stepper.problem, self.stepper.problem
-        usable = sorted(
-            (
-                call
-                for call in calls
-                if np.all(
-                    (given.lower <= call.point)
-                    & (call.point <= given.upper)
-                    & np.isfinite(call.point)
-                )
-            ),
-            key=lambda call: -problem.sign * call.value if np.isfinite(call.value) else -np.inf,
-        )
-        self._reusable = {_key(call.point): call.value for call in usable}  # the best of duplicates
-        unused = {_key(call.point): call for call in usable}
-        start = stepper.news.points[0]
+        table = _worst_to_best(calls, problem)
+        self._reusable = {key: call.value for key, call in table.items()}
 
+        unused = dict(table)
         while stepper.news.status == Status.RUNNING and _key(stepper.news.points[0]) in unused:
-            point = stepper.news.points[0]
-            del unused[_key(point)]
-            stepper = self._reuse(stepper, point)
+            stepper = self._reuse(stepper, unused.pop(_key(stepper.news.points[0])).point)
 
-        others = list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]
-        for call in others:
+        for call in list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]:
             stepper = stepper.adopt(call.point, call.value)
-        if others:
-            stepper = _reopen(stepper, start)
-            self._reusable |= {
-                _key(call.point): call.value for call in usable if _key(call.point) == _key(start)
-            }
-        self.stepper = stepper.with_problem(
-            prepaid=stepper.run.progress.evaluations - len(self.history)
-        )
+        if unused:
+            # The start is owed a call. If it has had one, the best point stands in for free.
+            if _key(start) in table:
+                key, best = list(table.items())[-1]
+                start, self._reusable[key] = best.point, best.value
+            stepper = stepper.with_run(reopen(stepper.run, start))
+        prepaid = stepper.run.progress.evaluations - len(self.history)
+        self.stepper = stepper.with_problem(prepaid=prepaid)
         self.commit(stepper.programs.method.batch_size)
+
+
+def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Evaluation]:
+    """The calls inside the box, by point. Of duplicates the best remains."""
+
+    def merit(call: Evaluation) -> float:
+        return -float(problem.sign) * call.value if math.isfinite(call.value) else -math.inf
+
+    def inside(point: np.ndarray) -> bool:
+        return bool(
+            np.all((problem.lower <= point) & (point <= problem.upper) & np.isfinite(point))
+        )
+
+    best = {_key(call.point): call for call in sorted(calls, key=merit) if inside(call.point)}
+    return dict(sorted(best.items(), key=lambda entry: merit(entry[1])))
 
 
 def tell(stepper: Stepper, call: Evaluation) -> Stepper:
     return coarsen(stepper, call.precision).tell(call.point, call.value)
-
-
-def _reopen(stepper: Stepper, start: np.ndarray) -> Stepper:
-    """Make the start the one point of a new first round. Probes fill in what else is missing."""
-    run = stepper.run
-    run.round.points[0] = start
-    queue = run.round._replace(size=np.int32(1), told=np.int32(0), purpose=np.int32(Purpose.START))
-    progress = run.progress._replace(verdict=np.int32(Status.RUNNING))
-    return stepper.with_run(run._replace(round=queue, progress=progress))

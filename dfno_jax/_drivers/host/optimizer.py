@@ -44,7 +44,8 @@ class Optimizer:
         known: tuple[Any, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._began, self._ended = time.perf_counter(), None
+        self._began = time.perf_counter()
+        self._ended: float | None = None
         if any(map(is_traced, jax.tree.leaves((x0, lower, upper, options)))):
             raise TypeError(
                 "minimize and Optimizer cannot be traced. Under jit, vmap or grad, use solve."
@@ -83,10 +84,7 @@ class Optimizer:
     def result(self) -> Result:
         """The result so far, in fresh NumPy arrays."""
         stepper, calls = self._ledger.snapshot()
-        problem = stepper.problem._replace(
-            lower=self._definition.lower.copy(), upper=self._definition.upper.copy()
-        )
-        result = summarise(stepper.run, problem, self._layout)
+        result = summarise(stepper.run, jax.tree.map(np.array, stepper.problem), self._layout)
         points = np.array([call.point for call in calls]).reshape(-1, self._layout.size)
         total = (self._ended or time.perf_counter()) - self._began
         return replace(
@@ -151,7 +149,7 @@ class Optimizer:
         listed = list(values) if np.iterable(values) else [values]
         if len(listed) != len(points):
             raise ValueError(
-                f"tell needs {len(points)} values, one for each point of ask, but got {len(listed)}."
+                f"tell needs {len(points)} values, one for each point, but got {len(listed)}."
             )
         calls = [
             Evaluation(point, *read_value(value))

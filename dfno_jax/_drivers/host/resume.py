@@ -96,8 +96,9 @@ def _retrace(ledger: Ledger, saved: Checkpoint) -> bool:
         # The first float32 value moved the bounds, and with them the points asked after it.
         box = coarsen(ledger.stepper, call.precision).problem
         ledger.arrived[place] = call
+        low, high = box.lower, box.upper
         return asked is not None and np.array_equal(
-            *(p.clip(box.lower, box.upper) for p in (asked, call.point))
+            asked.clip(low, high), call.point.clip(low, high)
         )
 
     for call in saved.history[saved.adopted :]:

@@ -43,7 +43,8 @@ def _pack(tree: Any) -> Any:
         return np.concatenate(leaves, axis=None)
     pieces = []
     for are_scalars, group in itertools.groupby(leaves, lambda leaf: leaf.ndim == 0):
-        pieces += [_gather(list(group))] if are_scalars else [leaf.ravel() for leaf in group]
+        members = list(group)
+        pieces += [_gather(members)] if are_scalars else [leaf.ravel() for leaf in members]
     return lax.concatenate(pieces, 0)
 
 
@@ -52,7 +53,9 @@ def _gather(scalars: list[Array]) -> Array:
     places = lax.iota(np.int32, len(scalars))
     vector = lax.broadcast(scalars[0], places.shape)
     for place, scalar in enumerate(scalars[1:], 1):
-        vector = lax.select(lax.eq(places, np.int32(place)), lax.broadcast(scalar, places.shape), vector)
+        vector = lax.select(
+            lax.eq(places, np.int32(place)), lax.broadcast(scalar, places.shape), vector
+        )
     return vector
 
 
