@@ -64,14 +64,15 @@ def batched(solver, problems, dtype):
         return points, time.perf_counter() - began
 
 
-def looped(name, problems):
+def looped(name, problems, count):
+    """Solves the first `count` problems, and scales the time up to all of them."""
     points, began = [], time.perf_counter()
     for stiffness, shift, lower, upper in tqdm(
-        list(zip(*problems, strict=True)), name, leave=False
+        list(zip(*problems, strict=True))[:count], name, leave=False
     ):
         fun = functools.partial(valley, stiffness=stiffness, shift=shift)
         points.append(SOLVERS[name](fun, np.zeros(N), lower, upper, SETTINGS))
-    return points, time.perf_counter() - began
+    return points, (time.perf_counter() - began) * COUNT / count
 
 
 def least_value(stiffness, shift, lower, upper):
@@ -89,22 +90,20 @@ def main():
     least = np.array([least_value(*problem) for problem in zip(*problems, strict=True)])
 
     def gaps(points):
-        return (
-            np.array([valley(*inputs) for inputs in zip(points, *problems[:2], strict=True)])
-            - least
-        )
+        values = [valley(*inputs) for inputs in zip(points, *problems[:2], strict=False)]
+        return values - least[: len(values)]
 
     runs = {
         "dfno_jax, float64": batched(ours, problems, "float64"),
         "dfno_jax, float32": batched(ours, problems, "float32"),
         "optimistix Nelder-Mead": batched(nelder_mead, problems, "float64"),
-        "NLopt BOBYQA": looped("NLopt BOBYQA", problems),
-        "COBYQA": looped("COBYQA", problems),
+        "NLopt BOBYQA": looped("NLopt BOBYQA", problems, COUNT),
+        "COBYQA": looped("COBYQA", problems, COUNT // 8),
     }
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     print(f"{'':24}{'seconds':>9}{'times COBYQA':>14}{'solved':>9}{'median gap':>12}")
     for name, (points, seconds) in runs.items():
-        shares = gaps(points) / gaps(np.zeros((COUNT, N)))
+        shares = gaps(points) / gaps(np.zeros_like(points))
         speed, solved = runs["COBYQA"][1] / seconds, np.mean(shares <= TOLERANCE)
         print(f"{name:24}{seconds:9.2f}{speed:14.1f}{solved:9.1%}{np.median(abs(shares)):12.0e}")
 

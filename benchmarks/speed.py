@@ -97,7 +97,7 @@ def start():
                     process_seconds(FIRST_SOLVE),
                     process_seconds(FIRST_SOLVE, **cache),
                 ]
-                for _ in range(7)
+                for _ in range(5)
             ]
         )
     cold, cached = np.median(times[:, 1:] / times[:, :1], axis=0)

@@ -147,7 +147,11 @@ def _match(value: PyTree, template: PyTree, name: str, absent: float | None) -> 
     if template is None:
         return []
     branches, structure = _children(template)
-    if value is None or _is_number(value) or getattr(value, "shape", None) == ():
+    if (
+        value is None
+        or _is_number(value)
+        or (isinstance(value, np.ndarray | Array) and value.ndim == 0)
+    ):
         parts = [value] * len(branches)
     else:
         parts, given = _children(value)

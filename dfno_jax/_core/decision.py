@@ -39,14 +39,17 @@ def decide(
     to blame, and a probe mends them, or the resolution is, and falls."""
     model, frame = fit.model, fit.frame
     floor = resolution.floor(run, outcome, problem)
-    at_floor = run.region.resolution <= resolution.SLACK * floor.radius
+    # After a long journey the old resolution may be finer than the rounding of x.
+    outgrown = frame.radius > 100 * floor.coarsest
+    level = jnp.maximum(run.region.resolution, jnp.where(outgrown, 10 * floor.coarsest, 0))
+    at_floor = level <= resolution.SLACK * floor.radius
 
     length = norm(step.offset) * frame.radius
     visible = step.gain > problem.value_epsilon * jnp.abs(model.value) + tiny(step.gain)
     useful = visible & is_new(step.point, run, method)
-    short = (length < SHORT * run.region.resolution) | ~useful
+    short = (length < SHORT * level) | ~useful
     region = run.region._replace(
-        radius=jnp.where(short, run.region.resolution, frame.radius), finest=floor.in_x
+        radius=jnp.where(short, level, frame.radius), resolution=level, finest=floor.in_x
     )
 
     suspect = short | outcome.disappointed | has_blind_spot(fit)
@@ -64,7 +67,7 @@ def decide(
     region = select(refines, resolution.refine(region, aim, floor.radius), region)
 
     # The end needs a fit at the finest resolution, and its short step is still worth a try.
-    fitted_there = at_floor & (frame.radius <= resolution.SLACK * run.region.resolution)
+    fitted_there = at_floor & (frame.radius <= resolution.SLACK * level)
     untried = short & useful & (run.round.purpose != Purpose.SHORT_STEP)
     probes, reach = unsound | ~useful, _probe_length(region)
     probed = admit(frame.centre + frame.displace(probe.direction * reach / frame.radius), problem)

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.numerics import eigh, epsilon, identity, normalised, number
+from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalised, number, select
 from dfno_jax._core.state import Model, Problem, Region
 
 RATE = 0.4  # over n: the part of the way to the Hessian's shape that one evaluation turns
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
+BREAKING = 0.45  # and never passes this power, at which the step's algebra would fail
 
 
 def adapt(
@@ -37,4 +38,6 @@ def adapt(
     turn, unturn, turned = (basis[None] * spectra[:, None]) @ basis.T * jnp.outer(free, free)[None]
     unit = identity(hessian)
     axes, metric = region.axes @ (unit + turn), (unit + unturn) @ region.metric
-    return region._replace(axes=axes, metric=metric), size * turned
+    sound = magnitude(axes) * magnitude(metric) < rounding**-BREAKING
+    turned_region = region._replace(axes=axes, metric=metric)
+    return select(sound, (turned_region, size * turned), (region, model.hessian))

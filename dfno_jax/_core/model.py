@@ -99,6 +99,8 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
         return jnp.where(forgets, pair[..., 1], pair[..., 0])
 
     weights = solve_lower(regression.factor, chosen(regression.residuals), transposed=True)
+    # Until there are more points than an affine function fits, these weights are only rounding.
+    weights = jnp.where(used.sum(dtype=jnp.int32) > problem.free_count + 1, weights, 0)
     change = kernels.hessian_change(kernel, weights, problem, method.adaptive)
     hessian = jnp.where(forgets, 0, (hessian + hessian.T) / 2) + change
     smoothed = jnp.where(used, level + rises - unit * (prior.noise_share * weights), jnp.inf)

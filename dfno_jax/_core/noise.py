@@ -23,9 +23,10 @@ from dfno_jax._core.trust_step import Step
 SHARE_STEP = 4.0  # the factor between neighbouring guesses of the noise share
 LARGEST_SHARE = 100.0  # with more, the Hessian would learn nothing from the data
 LEAST_SHARE = 1e-7
+CREEP = 1.02  # the most that the noise may rise in a step, beyond the first radius
 HIDDEN = 1.0  # a gain under this many standard deviations cannot be seen in one evaluation
 FAINT = 40.0  # a model that curves by fewer of them over its region must not shrink,
-FLAT = 5.0  # and one that curves by fewer than this must grow
+FLAT = 3.0  # and one that curves by fewer than this must grow
 GROWTH = 1.5
 WIDEST = 10.0  # times the first radius: a flat objective would grow the region for ever
 SAMPLE_LENGTH = 1.0  # in radii
@@ -53,6 +54,9 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> tuple[Run, 
     likeliest = first_largest(jnp.where(jnp.isfinite(costs), -costs, -jnp.inf))
     share, smoothed = shares[likeliest], fits.smoothed[likeliest]
     noise = jnp.where(estimable, amplitudes[likeliest] * jnp.sqrt(share), level)
+    # In a wide region, what no quadratic fits looks like noise, and would widen it further.
+    wide = (run.region.radius > problem.radius_init) & (prior.noise > 0)
+    noise = jnp.where(wide, jnp.minimum(noise, CREEP * prior.noise), noise)
 
     centre = jnp.where(jnp.isfinite(smoothed.min()), first_largest(-smoothed), archive.centre)
     run = run._replace(archive=archive._replace(centre=centre))

@@ -68,7 +68,7 @@ def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Arr
         jnp.maximum(shrink * region.radius, jnp.where(ratio > GOOD_RATIO, grow, HOLD) * length),
         jnp.minimum(shrink * region.radius, length),
     )
-    return jnp.clip(radius, region.resolution, huge(radius) ** 0.75)
+    return jnp.maximum(jnp.minimum(radius, huge(radius) ** 0.45), region.resolution)
 
 
 def _after_failure(run: Run, was_step: Array, problem: Problem) -> Array:

@@ -22,7 +22,7 @@ from dfno_jax._core.numerics import (
 )
 from dfno_jax._core.state import Archive, Failures, Problem, Run
 
-PENALTY = 1e12  # a rise this many times the model's relief says "not here", and nothing more
+PENALTY = 1e7  # a rise this many times the model's relief says "not here", and nothing more
 MEMORY = 0.75  # of the failure rate, per evaluation
 WARY = 0.3  # the rate above which failures are taken for a region; one alone stays under it
 NEWTON_STEPS = 14  # of the logistic regression that finds the region's edge

@@ -23,6 +23,7 @@ class Floor(NamedTuple):
     radius: Array  # the finest resolution that is both wanted and possible
     limit: Array  # the `Limit` that sets it
     in_x: Array  # the same, without regard to the precision of the values
+    coarsest: Array  # the radius under which some variable cannot move
 
 
 def floor(run: Run, outcome: Outcome, problem: Problem) -> Floor:
@@ -33,7 +34,8 @@ def floor(run: Run, outcome: Outcome, problem: Problem) -> Floor:
     by_values = _resolved_by_values(run.model, problem)
     in_x = jnp.maximum(wanted, by_points)
     cases = [(by_values > in_x, Limit.VALUE_PRECISION), (by_points > wanted, Limit.POINT_PRECISION)]
-    return Floor(jnp.maximum(in_x, by_values), code(cases, Limit.RADIUS_FINAL), in_x)
+    coarsest = jnp.where(problem.free, rounding, 0).max()
+    return Floor(jnp.maximum(in_x, by_values), code(cases, Limit.RADIUS_FINAL), in_x, coarsest)
 
 
 def _wanted(run: Run, reach: Array, outcome: Outcome, problem: Problem) -> Array:

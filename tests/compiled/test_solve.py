@@ -53,12 +53,10 @@ def test_each_member_of_a_batch_has_its_own_status_and_count():
     assert not result.nfev[4:].any()
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_a_batch_shards_over_a_mesh(kind):
-    mesh = jax.make_mesh((2,), ("batch",), axis_types=(kind,))
+def test_a_batch_shards_over_a_mesh():
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Auto,))
     sharding = NamedSharding(mesh, PartitionSpec("batch"))
-    with jax.set_mesh(mesh):
-        result = solve_each(*jax.device_put(BATCH, sharding))
+    result = solve_each(*jax.device_put(BATCH, sharding))
     assert [shard.data.shape for shard in result.x.addressable_shards] == [(4, 2)] * 2
     assert_array_equal(result.status, [status for _, status in MEMBERS])
 

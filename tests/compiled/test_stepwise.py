@@ -34,7 +34,8 @@ def test_the_pure_functions_are_the_host_solver(x64):
 def test_every_leaf_keeps_its_type_across_a_step(x64, strict, start, value):
     x0 = jnp.zeros(2, start)
     state, _ = trace_of(lambda x: 1 + rosenbrock(x.astype(value)), x0)
-    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, dfno.init(x0))
+    before, after = (map(jax.typeof, jax.tree.leaves(each)) for each in (dfno.init(x0), state))
+    assert list(after) == list(before)
     assert (state.result.x.dtype, state.result.status) == (start, Status.CONVERGED)
     assert "float32" in state.result.message
     assert_allclose(state.result.x, 1, atol=0.01)

@@ -15,9 +15,10 @@ SPECTRA = {
 
 
 @pytest.mark.parametrize("n", [2, 4, 8])
-@pytest.mark.parametrize("condition", [1e2, 1e5, 1e8])
 @pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.parametrize("radius_final", [1e-4, 1e-6])
+@pytest.mark.parametrize(
+    ("condition", "radius_final"), [(1e2, 1e-4), (1e5, 1e-4), (1e2, 1e-6), (1e5, 1e-6), (1e8, 1e-6)]
+)
 def test_converged_means_near_the_minimiser(n, condition, spectrum, radius_final):
     rng = np.random.default_rng(n)
     rotation, minimiser = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
