@@ -44,7 +44,7 @@ def ours(stiffness, shift, lower, upper):
 
 def nelder_mead(stiffness, shift, lower, upper):
     """It takes no bounds, so it sees the objective at the nearest point of the box."""
-    solver = optimistix.NelderMead(rtol=1e-6, atol=1e-6)
+    solver = optimistix.NelderMead(rtol=1e-10, atol=1e-10, adelta=SETTINGS.radius_init)
     solution = optimistix.minimise(
         lambda x, _: valley(x.clip(lower, upper), stiffness, shift),
         solver,

@@ -70,7 +70,7 @@ def _draw_values(axes: Axes, values: np.ndarray, sign: float) -> np.ndarray:
     if shown.size and shown.min() >= 0 and shown.max() > 100 * shown.min():
         axes.set_yscale("log", nonpositive="mask")
     axes.set_ylabel("objective")
-    axes.legend(loc="center right")
+    axes.legend(loc="best")
     return leaders
 
 

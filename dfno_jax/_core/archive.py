@@ -7,8 +7,8 @@ from dfno_jax._core.frame import frame_at
 from dfno_jax._core.numerics import Count, first_largest, huge, namespace, norm, put
 from dfno_jax._core.state import Archive, Method, Problem, Region
 
-POINTS_PER_VARIABLE = 6
-POINTS_PER_VARIABLE_NOISY = 20
+POINTS_PER_VARIABLE = 6  # with fewer the runs get longer, and with more no shorter
+POINTS_PER_VARIABLE_NOISY = 20  # averaging needs more
 AFFORDABLE_POINTS = 400  # a fit costs their cube, so beyond this fewer are kept per variable
 LEAST_POINTS_PER_VARIABLE = 3
 AGEING = 0.3  # a point seems this much farther for every n evaluations since it was made

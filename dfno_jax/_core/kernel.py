@@ -13,15 +13,16 @@ from jax import Array
 from dfno_jax._core.numerics import add_diagonal, divisor, number, unit_sized
 from dfno_jax._core.state import Problem
 
+# Each term's weight, beside the first term's 1.
 RESCALE = 20.0  # the Hessian changes by a multiple of itself
 IDENTITY = 2.0  # or by a multiple of the metric
 DIAGONAL = 0.7  # or along single variables, as it does when they interact little
 CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
-QUARTIC = 0.0002
+QUARTIC = 2e-4  # and a quartic about as far
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
-RESCALE_CURVE = 0.005
-IDENTITY_SLOPE = 0.05
-DISTRUST = 2.5e-06  # what no smooth term explains, growing with the sixth power of distance
+RESCALE_CURVE = 0.005  # and grows away from the centre
+IDENTITY_SLOPE = 0.05  # its round part varies too
+DISTRUST = 2.5e-6  # what no smooth term explains, growing with the sixth power of distance
 
 
 class Kernel(NamedTuple):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from dfno_jax._core import rescue
 from dfno_jax._core.archive import spread
 from dfno_jax._core.decision import Choice
-from dfno_jax._core.numerics import select
+from dfno_jax._core.numerics import number, select
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
 from dfno_jax._core.status import Limit
 
@@ -21,44 +21,41 @@ def supervise(run: Run, choice: Choice, problem: Problem) -> tuple[Run, Choice]:
     margin = SIGNIFICANT * model.noise + 100 * problem.value_epsilon * jnp.abs(model.value)
 
     gained = model.value < milestone - margin
-    milestone = jnp.where(gained, model.value, milestone)
     idle = jnp.where(gained, 0, idle + run.round.size)
-    waited = idle.astype(margin.dtype) / (problem.dimension + 2)
+    waited = number(idle, margin) / (problem.dimension + 2)
     level = (spread(run.archive) < problem.noise_level) & (waited > 1)
     stalled = (choice.exhausted | (waited > PATIENCE) | level) & (owed == 0)
 
-    # A later estimate rests on more evaluations, so it wins unless it is clearly worse.
-    best = select(
-        champion.value < model.value - 2 * margin, champion, Best(model.centre, model.value)
-    )
     paid = model.value < champion.value - margin
     fruitless = jnp.where(stalled, jnp.where(paid, 0, fruitless + 1), fruitless)
-    exhausted = stalled & (
-        (total >= problem.max_restarts) | (fruitless >= problem.max_failed_restarts)
-    )
-    restarts = stalled & ~exhausted
-
-    first = run.region._replace(radius=problem.radius_init, resolution=problem.radius_init)
-    region = select(restarts | (owed > 0), first, choice.region)
+    used_up = (total >= problem.max_restarts) | (fruitless >= problem.max_failed_restarts)
+    restarts = stalled & ~used_up
     owed = jnp.where(restarts, problem.restart_points, owed)
-    reach = problem.radius_init * problem.scale / jnp.sqrt(problem.dimension / 3).clip(min=1)
-    fresh = rescue.random_point(model.centre, reach, -1 - run.progress.steps, problem)
-    choice = Choice(
-        point=jnp.where(owed > 0, fresh, choice.point),
-        purpose=jnp.where(owed > 0, jnp.int32(Purpose.SAMPLE), choice.purpose),
-        length=jnp.where(owed > 0, problem.radius_init, choice.length),
-        region=region,
-        exhausted=exhausted,
-        limit=jnp.int32(Limit.DECLARED_NOISE),
-    )
+    choice = select(owed > 0, _restart_point(choice, run, problem), choice)
+    choice = choice._replace(exhausted=stalled & used_up, limit=jnp.int32(Limit.DECLARED_NOISE))
+
+    # A later estimate rests on more evaluations, so it wins unless it is clearly worse.
+    clearly_worse = champion.value < model.value - 2 * margin
+    best = select(clearly_worse, champion, Best(model.centre, model.value))
     memory = Restarts(
         total=jnp.where(restarts, total + 1, total),
         fruitless=fruitless,
         owed_probes=jnp.maximum(owed - 1, 0),
         idle=jnp.where(restarts, 0, idle),
-        milestone=jnp.where(restarts, model.value, milestone),
+        milestone=jnp.where(gained | restarts, model.value, milestone),
         champion=select(restarts, best, champion),
     )
-    return run._replace(
-        restarts=memory, best=select(jnp.isfinite(model.value), best, run.best)
-    ), choice
+    best = select(jnp.isfinite(model.value), best, run.best)
+    return run._replace(restarts=memory, best=best), choice
+
+
+def _restart_point(choice: Choice, run: Run, problem: Problem) -> Choice:
+    """A random point about a first radius from the centre, in a region of that radius."""
+    radius = problem.radius_init
+    reach = radius * problem.scale / jnp.sqrt(problem.dimension / 3).clip(min=1)
+    return choice._replace(
+        point=rescue.random_point(run.model.centre, reach, -1 - run.progress.steps, problem),
+        purpose=jnp.int32(Purpose.SAMPLE),
+        length=radius,
+        region=run.region._replace(radius=radius, resolution=radius),
+    )

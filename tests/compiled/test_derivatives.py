@@ -58,3 +58,13 @@ def test_the_value_needs_no_derivative_in_x():
 
     assert jax.grad(lambda weight: outputs(weight)[0])(2.0) == pytest.approx(3, abs=1e-4)
     assert jnp.isnan(jax.jvp(outputs, (2.0,), (1.0,))[1][1])
+
+
+def test_integer_arrays_and_keys_may_be_among_the_arguments():
+    def fun(x, table, rows, key):
+        return (x - table[rows].sum()) ** 2 + jax.random.uniform(key)
+
+    def answer(table):
+        return dfno.solve(fun, 0.0, (table, jnp.array([0, 2]), jax.random.key(0))).x
+
+    assert_allclose(jax.grad(answer)(jnp.ones(3)), [1, 0, 1])

@@ -60,10 +60,14 @@ def solve(
 def _solve(
     objective: Bundle, problem: Problem, valid: Array, method: Method, layout: Layout
 ) -> Result:
-    # This traces the objective, once, and makes every array that it depends on an argument.
-    evaluate, parameters = jax.closure_convert(
-        lambda wanted, point: evaluate_if(wanted, point, objective, layout), valid, problem.start
-    )
+    # Tracing the objective, once, turns every array that it depends on into a parameter.
+    call = functools.partial(evaluate_if, objective=objective, layout=layout)
+    traced = jax.make_jaxpr(call)(valid, problem.start)
+    program, parameters = traced.jaxpr, list(traced.consts)
+
+    def evaluate(wanted: Array, point: Array, *parameters: Array) -> Array:
+        return jax.core.eval_jaxpr(program, parameters, wanted, point)[0]
+
     constants = lax.stop_gradient(parameters)
     state = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
     state = _run_to_end(state, lambda wanted, point: evaluate(wanted, point, *constants))
