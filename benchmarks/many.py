@@ -46,13 +46,13 @@ def nelder_mead(stiffness, shift, lower, upper):
     """It takes no bounds, so it sees the objective at the nearest point of the box."""
     solver = optimistix.NelderMead(rtol=1e-10, atol=1e-10, adelta=SETTINGS.radius_init)
     solution = optimistix.minimise(
-        lambda x, _: valley(x.clip(lower, upper), stiffness, shift),
+        lambda x, _: valley(jnp.stack(x).clip(lower, upper), stiffness, shift),
         solver,
-        jnp.zeros_like(shift),
+        tuple(jnp.zeros_like(shift)),  # from one array it builds a degenerate simplex
         max_steps=SETTINGS.budget,
         throw=False,
     )
-    return solution.value.clip(lower, upper)
+    return jnp.stack(solution.value).clip(lower, upper)
 
 
 def batched(solver, problems, dtype):
