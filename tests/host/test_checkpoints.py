@@ -50,7 +50,7 @@ def rewrite(path, change_header=None, **replacements):
 def test_a_resumed_run_makes_the_calls_of_an_unbroken_one(path, call, fun, options):
     options = {"max_evals": 40, **BOX, **options}
     whole = dfno.minimize(fun, [0.6, 1], **options)
-    broken, resumed = Recorded(fun, call, KeyboardInterrupt), Recorded(fun)
+    broken, resumed = Recorded(fun, min(call, whole.nfev), KeyboardInterrupt), Recorded(fun)
     with pytest.raises(KeyboardInterrupt):
         dfno.minimize(broken, [0.6, 1], checkpoint=path, **options)
     result = dfno.minimize(resumed, [0.6, 1], checkpoint=path, **options)
