@@ -15,6 +15,7 @@ from dfno_jax._boundary.bounds import NO_BOUND, read_box
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced, read_start, working_dtype
 from dfno_jax._boundary.options import Options, rules_met
 from dfno_jax._core.archive import automatic_capacity
+from dfno_jax._core.batch import round_size
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import Method, Problem
 
@@ -115,8 +116,11 @@ def _choose_method(n: int, options: Options) -> Method:
             raise ValueError(f"{name} must be at most {most:,}, not {getattr(options, name):,}.")
     level = options.noise_level
     noisy = bool(options.noisy) or is_traced(level) or bool(level)
-    method = Method(options.model == "adaptive", noisy, int(options.batch_size), slots=0)
-    return method._replace(slots=int(options.num_points or automatic_capacity(n, method)))
+    method = Method(options.model == "adaptive", noisy, int(options.batch_size), 0, 0)
+    return method._replace(
+        round_size=int(round_size(n, method)),
+        slots=int(options.num_points or automatic_capacity(n, method)),
+    )
 
 
 def _fill_in(

@@ -3,20 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.frame import frame_at
-from dfno_jax._core.numerics import Count, first_largest, huge, namespace, norm, put
-from dfno_jax._core.state import Archive, Method, Problem, Region
+from dfno_jax._core.numerics import Count, first_largest, huge, namespace, put
+from dfno_jax._core.state import Archive, Method, Problem
 
 POINTS_PER_VARIABLE = 6  # with fewer the runs get longer, and with more no shorter
 POINTS_PER_VARIABLE_NOISY = 20  # averaging needs more
-AFFORDABLE_POINTS = 400  # a fit costs their cube, so beyond this fewer are kept per variable
+AFFORDABLE_POINTS = 200  # a fit costs their cube, so beyond this fewer are kept per variable
+AFFORDABLE_POINTS_NOISY = 400
 LEAST_POINTS_PER_VARIABLE = 3
 AGEING = 0.3  # a point seems this much farther for every n evaluations since it was made
 NEAR = 1.0  # in radii: among points this close, age alone decides
 
 
 def insert(
-    archive: Archive, point: Array, value: Array, margin: Array, region: Region, problem: Problem
+    archive: Archive, point: Array, value: Array, margin: Array, problem: Problem
 ) -> Archive:
     """Store an evaluation, over the farthest and oldest one when full.
 
@@ -24,18 +24,16 @@ def insert(
     """
     value = jnp.clip(value, -huge(value), huge(value))
     leads = value < archive.values[archive.centre] - margin
-    frame = frame_at(archive, region, problem)
-    frame = frame._replace(centre=jnp.where(leads, point, frame.centre))
     slots = jnp.arange(len(archive.values), dtype=jnp.int32)
-    distances = jnp.maximum(norm(frame.locate(archive.points)), NEAR)
     staleness = 1 + AGEING * archive.ages / problem.dimension
-    dispensable = jnp.where(archive.used, distances * staleness, jnp.inf)
+    dispensable = jnp.where(archive.used, archive.distances.clip(min=NEAR) * staleness, jnp.inf)
     protected = (slots >= problem.capacity) | ((slots == archive.centre) & ~leads)
     slot = first_largest(jnp.where(protected, -1, dispensable))
     return Archive(
         put(archive.points, slot, point),
         put(archive.values, slot, value),
         put(archive.ages + 1, slot, 0.0),
+        put(archive.distances, slot, 0.0),
         jnp.where(leads, slot, archive.centre),
     )
 
@@ -54,6 +52,7 @@ def automatic_capacity(free: Count, method: Method) -> Count:
     if not (method.adaptive or method.noisy):
         return 2 * free + 1
     per_variable = POINTS_PER_VARIABLE_NOISY if method.noisy else POINTS_PER_VARIABLE
+    most = AFFORDABLE_POINTS_NOISY if method.noisy else AFFORDABLE_POINTS
     xp = namespace(free)
-    affordable = xp.maximum(AFFORDABLE_POINTS, LEAST_POINTS_PER_VARIABLE * free)
+    affordable = xp.maximum(most, LEAST_POINTS_PER_VARIABLE * free)
     return xp.minimum(per_variable * free, affordable) + 2 * method.batch_size - 1

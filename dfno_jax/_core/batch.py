@@ -6,9 +6,9 @@ from jax import Array
 
 from dfno_jax._core import rescue
 from dfno_jax._core.decision import Choice, is_new
-from dfno_jax._core.frame import admit
+from dfno_jax._core.frame import admit, roomier
 from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import eigh, norm, number, unit_sized
+from dfno_jax._core.numerics import Count, eigh, namespace, number, unit_sized
 from dfno_jax._core.state import Method, Problem, Purpose, Run
 from dfno_jax._core.trust_step import Step
 
@@ -17,19 +17,33 @@ NEARER = 0.5  # and in case it was too large, in rounds of eight or more
 AT_EDGE = 0.9  # in radii: multiples are tried only of a step that the region has cut short
 SATELLITE = 0.3  # of the step's length: how far round the step its gradient is measured
 OFF_FACE = 1e-3  # the weight of doubt about directions that leave a bound
+MANY_VARIABLES = 32  # with fewer, a serial run does better to fit after each evaluation
+VARIABLES_PER_PLACE = 8
+STEPS_PER_PLACE = 12  # an easy problem is solved before its rounds have grown
+
+
+def round_size(free: Count, method: Method) -> Count:
+    """The most points that a round has.
+
+    Among many variables one value changes the model little. A serial run then plans several
+    points from each fit, which divides its time and costs no evaluations.
+    """
+    serial = method.batch_size == 1 and method.adaptive and not method.noisy
+    many = serial & (free >= MANY_VARIABLES)
+    return namespace(free).where(many, free // VARIABLES_PER_PLACE, method.batch_size)
 
 
 def fill(
     choice: Choice, run: Run, fit: Fit, step: Step, problem: Problem, method: Method
 ) -> tuple[Array, Array]:
-    """The round's distinct points, at the top of `batch_size` rows, and how many they are.
+    """The round's distinct points, at the top of `round_size` rows, and how many they are.
 
     Beside a step go multiples of it, and satellites that make the next model good there. Beside
     a probe go more probes, and beside a scout more scouts.
     """
-    if method.batch_size == 1:
+    if method.round_size == 1:
         return choice.point[None], jnp.int32(1)
-    frame, count = fit.frame, method.batch_size - 1
+    frame, count = fit.frame, method.round_size - 1
     stepping, scouting = choice.purpose == Purpose.STEP, choice.purpose == Purpose.SCOUT
     from_centre = scouting | (choice.purpose == Purpose.PROBE)
     base = jnp.where(from_centre, frame.centre, choice.point)
@@ -38,7 +52,7 @@ def fill(
     length = jnp.where(stepping, length, length.clip(min=choice.region.resolution / 2))
 
     # A leading probe has taken the first direction; multiples of a step take the first places.
-    multiples = [FARTHER, NEARER][: (count >= 2) + (count >= 7)]
+    multiples = [FARTHER, NEARER][: (method.batch_size >= 3) + (method.batch_size >= 8)]
     places = jnp.arange(count, dtype=jnp.int32)
     extends = stepping & (choice.length > AT_EDGE * frame.radius)
     ranks = jnp.where(extends, places - len(multiples), places + number(from_centre, places))
@@ -48,14 +62,24 @@ def fill(
         points = points.at[place].set(jnp.where(extends, along, points[place]))
 
     # Random points stand in for those that the box or rounding has merged.
-    spread = jnp.where(scouting, 1, norm(choice.region.axes) / jnp.sqrt(problem.dimension))
-    reach, draws = length * spread * problem.scale, run.progress.evaluations + 1 + places
+    reach = rescue.random_reach(length, choice.region, scouting, problem)
+    draws = run.progress.evaluations + 1 + places
     spares = jax.vmap(rescue.random_point, (None, None, 0, None))(base, reach, draws, problem)
     useful = _worthwhile(jnp.vstack([choice.point, points]), run, method)[1:] & ~scouting
     points = jnp.vstack([choice.point, jnp.where(useful[:, None], points, spares)])
 
     kept = _worthwhile(points, run, method).at[0].set(True)
-    return points[jnp.argsort(~kept, stable=True)], kept.sum(dtype=jnp.int32)
+    return points[jnp.argsort(~kept, stable=True)], kept.sum(dtype=jnp.int32).clip(
+        max=_places(choice, run, problem, method)
+    )
+
+
+def _places(choice: Choice, run: Run, problem: Problem, method: Method) -> Array:
+    """A batch is always worth filling. A serial run's rounds grow slowly, and spare a short step."""
+    grown = jnp.where(
+        choice.purpose == Purpose.SHORT_STEP, 1, 1 + run.progress.steps // STEPS_PER_PLACE
+    )
+    return grown.clip(method.batch_size, round_size(problem.free_count, method))
 
 
 def _satellites(
@@ -65,14 +89,11 @@ def _satellites(
 
     Past the last direction they start again on the other side, and then farther out.
     """
-    frame, covariance = fit.frame, unit_sized(fit.covariance)
+    covariance = unit_sized(fit.covariance)
     _, basis = eigh(step.projector @ covariance @ step.projector + OFF_FACE * covariance)
     laps, turns = jnp.divmod(ranks, problem.free_count.clip(min=1))
     lengths = length * number((1 - 2 * (laps % 2)) * (1 + laps // 2), length)
-    moves = frame.displace(basis.T[::-1][turns] * lengths[:, None])
-    ahead, behind = admit(base[None] + moves, problem), admit(base[None] - moves, problem)
-    room = [norm(frame._replace(centre=base).locate(side)) for side in (ahead, behind)]
-    return jnp.where((room[0] >= 0.7 * room[1])[:, None], ahead, behind)
+    return roomier(base[None], basis.T[::-1][turns] * lengths[:, None], fit.frame, problem)
 
 
 def _worthwhile(points: Array, run: Run, method: Method) -> Array:

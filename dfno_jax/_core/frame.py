@@ -8,6 +8,8 @@ from jax import Array, lax
 from dfno_jax._core.numerics import norm
 from dfno_jax._core.state import Archive, Problem, Region
 
+CRAMPED = 0.7  # a side that keeps less than this share of the other's length is given up
+
 
 class Frame(NamedTuple):
     """The coordinates u in which the region is the unit ball."""
@@ -41,6 +43,14 @@ class Frame(NamedTuple):
 def frame_at(archive: Archive, region: Region, problem: Problem) -> Frame:
     centre = archive.points[archive.centre]
     return Frame(centre, region.radius * problem.scale, region.axes, region.metric, region.radius)
+
+
+def roomier(bases: Array, steps: Array, frame: Frame, problem: Problem) -> Array:
+    """Each base plus its step u; or minus it, if the box leaves much more of that."""
+    moves = frame.displace(steps)
+    ahead, behind = admit(bases + moves, problem), admit(bases - moves, problem)
+    room = [norm(frame._replace(centre=bases).locate(side)) for side in (ahead, behind)]
+    return jnp.where((room[0] >= CRAMPED * room[1])[..., None], ahead, behind)
 
 
 def admit(points: Array, problem: Problem) -> Array:

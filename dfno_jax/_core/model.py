@@ -33,6 +33,7 @@ class Fit(NamedTuple):
 
     model: Model
     frame: Frame
+    distances: Array  # (m,): of the stored points, in radii
     covariance: Array  # (n, n), of the gradient, in units of the kernel's amplitude
     smoothed: Array  # (m,): the stored values without their noise
     misfit: Array  # the data's distance from the prior, in units of f
@@ -115,7 +116,7 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     )
     covariance = jnp.where(both_free, regression.covariance[1:, 1:] - identity(steps), 0)
     misfit = unit * chosen(misfits) + tiny(unit)
-    return Fit(model, frame, covariance, smoothed, misfit, regression.log_volume)
+    return Fit(model, frame, distances, covariance, smoothed, misfit, regression.log_volume)
 
 
 def decrease(model: Model, step: Array) -> Array:

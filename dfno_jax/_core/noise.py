@@ -6,12 +6,11 @@ from jax import Array
 
 from dfno_jax._core import model as models
 from dfno_jax._core.decision import Choice
-from dfno_jax._core.frame import admit
+from dfno_jax._core.frame import roomier
 from dfno_jax._core.geometry import least_known
 from dfno_jax._core.numerics import (
     first_largest,
     magnitude,
-    norm,
     normalise,
     number,
     select,
@@ -91,10 +90,8 @@ def sample_if_hidden(
 def _beside(step: Step, length: Array, run: Run, fit: models.Fit, problem: Problem) -> Array:
     """A point off the step along the least known direction, on the side with fewer points."""
     frame = fit.frame
-    steps = frame.locate(run.archive.points)
-    crowd = jnp.where((run.archive.used & (norm(steps) < 2))[:, None], steps, 0).sum(axis=0)
+    near = run.archive.used & (fit.distances < 2)
+    crowd = jnp.where(near[:, None], frame.locate(run.archive.points), 0).sum(axis=0)
     direction = normalise(least_known(fit.covariance))
     direction *= jnp.where(direction @ crowd > 0, -length, length)
-    sides = admit(step.point[None] + frame.displace(jnp.stack([direction, -direction])), problem)
-    reached = jnp.abs((frame.locate(sides) - step.offset[None]) @ direction)
-    return jnp.where(reached[0] > 0.7 * reached[1], sides[0], sides[1])
+    return roomier(step.point, direction, frame, problem)

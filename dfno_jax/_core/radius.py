@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dfno_jax._core.archive import spread
 from dfno_jax._core.frame import frame_at
@@ -56,11 +57,16 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
 
 def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Array:
     region, length = run.region, run.round.length
-    shrink, grow = SHRINK, GROW
-    if method.batch_size > 1:  # what counts is the move to the round's best point
+    shrink: ArrayLike = SHRINK
+    grow: ArrayLike = GROW
+    if method.round_size > 1:  # what counts is the move to the round's best point
+        several = run.round.size > 1
         moved = norm(frame_at(run.archive, region, problem).locate(run.model.centre))
-        length = jnp.where(moved > 0, moved * region.radius, length)
-        shrink, grow = SHRINK_BATCH, GROW_BATCH
+        length = jnp.where(several & (moved > 0), moved * region.radius, length)
+        shrink, grow = (
+            jnp.where(several, SHRINK_BATCH, shrink),
+            jnp.where(several, GROW_BATCH, grow),
+        )
     if method.noisy:
         shrink = SHRINK_NOISY
     radius = jnp.where(

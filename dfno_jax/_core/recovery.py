@@ -6,7 +6,7 @@ from jax import Array, lax
 from dfno_jax._core import rescue
 from dfno_jax._core.archive import spread
 from dfno_jax._core.decision import Choice, is_new
-from dfno_jax._core.numerics import code, identity, norm, number, select
+from dfno_jax._core.numerics import code, identity, number, select
 from dfno_jax._core.state import Method, Model, Problem, Purpose, Run
 from dfno_jax._core.status import Limit
 from dfno_jax._core.trust_step import Step
@@ -58,8 +58,7 @@ def _random_point(
     """The point, roughly its distance, and whether it is new."""
     region, centre = choice.region, run.model.centre
     length = jnp.where(blind, rescue.scouting_radius(run.progress.scouts, problem), region.radius)
-    reach = length * jnp.where(blind, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
-    reach = jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * problem.scale
+    reach = rescue.random_reach(length, region, blind, problem)
     reach = jnp.maximum(reach, 8 * problem.point_epsilon * jnp.abs(centre))
     point = rescue.random_point(centre, reach, run.progress.evaluations, problem)
     return point, length, is_new(point, run, method)

@@ -20,7 +20,7 @@ from dfno_jax._core.numerics import (
     select,
     solve_lower,
 )
-from dfno_jax._core.state import Archive, Failures, Problem, Run
+from dfno_jax._core.state import Archive, Failures, Problem, Region, Run
 
 PENALTY = 1e7  # a rise this many times the model's relief says "not here", and nothing more
 MEMORY = 0.75  # of the failure rate, per evaluation
@@ -98,6 +98,12 @@ def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> 
     high = jnp.minimum(reach, problem.upper - centre)
     share = (scatter(problem.seed, draw, centre) + 1) / 2
     return admit(centre + low + share * (high - low), problem)
+
+
+def random_reach(length: Array, region: Region, scouting: Array, problem: Problem) -> Array:
+    """The reach for a random point about `length` away. A scout ignores the region's shape."""
+    reach = length * jnp.where(scouting, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
+    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * problem.scale
 
 
 def scouts_per_sweep(problem: Problem) -> Array:

@@ -51,7 +51,7 @@ def first_points(problem: Problem, method: Method) -> tuple[Array, Array]:
 
     # Row r moves the free variable of rank r, and past the last of them starts again.
     rank = xp.where(problem.free, xp.cumsum(problem.free, dtype=np.int32), -2 * start.size)[None]
-    height = max(first_rows(start.size, method), method.batch_size)
+    height = max(first_rows(start.size, method), method.round_size)
     rows = xp.arange(height, dtype=np.int32)[:, None]
     moves = xp.where(rows == rank, first[None], xp.where(rows == rank + count, second[None], 0))
     moved = xp.clip(start[None] + moves, problem.lower[None], problem.upper[None])
@@ -70,6 +70,7 @@ def begin(problem: Problem, method: Method) -> Run:
             points=xp.tile(start, (m, 1)),
             values=xp.full(m, infinity),
             ages=xp.zeros(m, dtype),
+            distances=xp.zeros(m, dtype),
             centre=none,
         ),
         failures=Failures(

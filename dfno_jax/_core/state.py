@@ -15,7 +15,8 @@ class Method(NamedTuple):
 
     adaptive: bool
     noisy: bool
-    batch_size: int
+    batch_size: int  # how many points the user evaluates at once
+    round_size: int  # the most that are planned at once
     slots: int
 
 
@@ -65,6 +66,7 @@ class Archive(NamedTuple):
     points: Array  # (m, n)
     values: Array  # (m,), infinite in an empty slot
     ages: Array  # (m,), in evaluations
+    distances: Array  # (m,), in radii, as the last fit measured them
     centre: Array  # the slot of the point that the region is centred on
 
     @property

@@ -54,14 +54,14 @@ def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, model.Fit]:
         run, fit = noise.fit(run, prior, problem, method)
     else:
         fit = model.fit(run, prior, problem, method)
-    return run._replace(model=fit.model), fit
+    return run._replace(model=fit.model, archive=run.archive._replace(distances=fit.distances)), fit
 
 
 @full_precision
 def record(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
     """Take in the evaluation of the round's next point."""
     failed = rescue.is_failure(value, run)
-    stored = archive.insert(run.archive, point, value, 3 * run.model.noise, run.region, problem)
+    stored = archive.insert(run.archive, point, value, 3 * run.model.noise, problem)
     is_best = jnp.isfinite(value) & (value < run.best.value)
     if method.noisy:  # once there are estimates, a draw is no answer
         is_best &= run.progress.steps == 0
@@ -91,7 +91,7 @@ def is_due(run: Run) -> Array:
 
 def plan_if_due(run: Run, problem: Problem, method: Method) -> Run:
     # A branch costs a small problem more than the few plans that it would skip.
-    if method.batch_size == 1 and method.slots < 100:
+    if method.round_size == 1 and method.slots < 100:
         return select(is_due(run), plan(run, problem, method), run)
     return lax.cond(is_due(run), lambda run: plan(run, problem, method), lambda run: run, run)
 

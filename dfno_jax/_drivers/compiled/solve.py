@@ -83,7 +83,7 @@ def _solve(
 
 
 def _run_to_end(state: State, evaluate: Callable[[Array, Array], Array]) -> State:
-    def evaluate_round(state: State, size: int) -> State:
+    def evaluate_next(state: State, size: int) -> State:
         points, wanted = upcoming(state._run, state._problem, size)
         call = functools.partial(evaluate_batch, evaluate, wanted, points)
         shape = jax.eval_shape(call)
@@ -92,8 +92,12 @@ def _run_to_end(state: State, evaluate: Callable[[Array, Array], Array]) -> Stat
 
     # Planning comes first in the loop, so that it is compiled once and also follows the last round.
     def advance(state: State) -> State:
-        run = plan(state._run, state._problem, state._method)
-        return evaluate_round(replace(state, _run=run), state._method.batch_size)
+        state = replace(state, _run=plan(state._run, state._problem, method))
+        next_batch = functools.partial(evaluate_next, size=method.batch_size)
+        if method.round_size == method.batch_size:
+            return next_batch(state)
+        return lax.while_loop(lambda state: ~(state.done | is_due(state._run)), next_batch, state)
 
-    state = evaluate_round(state, first_rows(state._layout.size, state._method))
+    method = state._method
+    state = evaluate_next(state, first_rows(state._layout.size, method))
     return lax.while_loop(lambda state: is_due(state._run), advance, state)

@@ -87,7 +87,7 @@ class Ledger:
             paid = [self.arrived[place] for place in range(len(points)) if place in self.arrived]
             for place, point in enumerate(points):
                 if place in self.arrived:
-                    stepper = tell(stepper, self.arrived[place])
+                    stepper = _record(stepper, self.arrived[place])
                 else:
                     stepper = self._reuse(stepper, as_evaluated(point, self.stepper.problem))
             later = {
@@ -107,7 +107,7 @@ class Ledger:
         """The run and its calls, with those of an unfinished batch counted in."""
         stepper, waiting = self.stepper, [self.arrived[place] for place in sorted(self.arrived)]
         for call in waiting:
-            stepper = tell(stepper, call)
+            stepper = _record(stepper, call)
         return stepper, self.history + waiting
 
     def _reuse(self, stepper: Stepper, point: np.ndarray) -> Stepper:
@@ -155,5 +155,5 @@ def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Eva
     return dict(sorted(best.items(), key=lambda entry: merit(entry[1])))
 
 
-def tell(stepper: Stepper, call: Evaluation) -> Stepper:
+def _record(stepper: Stepper, call: Evaluation) -> Stepper:
     return coarsen(stepper, call.precision).tell(call.point, call.value)
