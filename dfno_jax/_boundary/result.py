@@ -117,9 +117,11 @@ def summarise(run: Run, problem: Problem, layout: Layout) -> Result:
     sign = xp.where(run.progress.steps > 0, problem.sign, np.nan)[..., None, None]
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         to_unit = metric / stride[..., None, :]
+        slope = model.gradient[..., None]
+        unwarped = model.hessian - slope / model.knee[..., None, None] * slope.mT
         offset = to_unit @ (run.best.point - model.centre)[..., None]
-        gradient = sign * (to_unit.mT @ (model.gradient[..., None] + model.hessian @ offset))
-        hessian = sign * (to_unit.mT @ model.hessian @ to_unit)
+        gradient = sign * (to_unit.mT @ (slope + unwarped @ offset))
+        hessian = sign * (to_unit.mT @ unwarped @ to_unit)
     return Result(
         x=layout.unflatten(run.best.point),
         fun=xp.where(run.best.value < np.inf, problem.sign * run.best.value, np.nan),

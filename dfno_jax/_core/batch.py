@@ -75,7 +75,7 @@ def fill(
 
 
 def _places(choice: Choice, run: Run, problem: Problem, method: Method) -> Array:
-    """A batch is always worth filling. A serial run's rounds grow slowly, and spare a short step."""
+    """A batch is always filled. A serial run's rounds grow slowly, and a short step goes alone."""
     grown = jnp.where(
         choice.purpose == Purpose.SHORT_STEP, 1, 1 + run.progress.steps // STEPS_PER_PLACE
     )

@@ -14,7 +14,7 @@ from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
 from dfno_jax._core.trust_step import Step
 
 SHORT = 0.3  # a step under this share of the resolution says that the resolution is too coarse
-DOUBT = 8.0  # the variance of the slope above which a poor step is blamed on the points
+DOUBT = 14.0  # the variance of the slope above which a poor step is blamed on the points
 DOUBT_TO_REFINE = 2.2  # less is tolerated before the resolution falls
 SURE = 0.2  # but more, up to 30 times, if the model's misfit is under this share of its curvature
 PROBE_LENGTH = 0.25  # of the radius,

@@ -22,7 +22,6 @@ QUARTIC = 2e-4  # and a quartic about as far
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
 RESCALE_CURVE = 0.005  # and grows away from the centre
 IDENTITY_SLOPE = 0.05  # its round part varies too
-DISTRUST = 2.5e-6  # what no smooth term explains, growing with the sixth power of distance
 
 
 class Kernel(NamedTuple):
@@ -56,7 +55,7 @@ def build(steps: Array, hessian: Array, normals: Array, problem: Problem, adapti
         + round_part * (IDENTITY + IDENTITY_SLOPE * gram)
         + DIAGONAL * (singles @ singles.T)
     )
-    return Kernel(add_diagonal(matrix, DISTRUST * squares**3), steps, shape, normals)
+    return Kernel(matrix, steps, shape, normals)
 
 
 def hessian_change(kernel: Kernel, weights: Array, problem: Problem, adaptive: bool) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalised, number, select
 from dfno_jax._core.state import Model, Problem, Region
 
-RATE = 0.4  # over n: the part of the way to the Hessian's shape that one evaluation turns
+RATE = 0.55  # over n: the part of the way to the Hessian's shape that one evaluation turns
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
 BREAKING = 0.45  # and never passes this power, at which the step's algebra would fail
@@ -14,10 +14,10 @@ BREAKING = 0.45  # and never passes this power, at which the step's algebra woul
 
 def adapt(
     region: Region, model: Model, evaluations: Array, problem: Problem
-) -> tuple[Region, Array]:
+) -> tuple[Region, Model]:
     """Turn the region toward the Hessian, at constant volume.
 
-    Returns it, and the model's Hessian in its new coordinates.
+    Returns it, and the model in its new coordinates.
     """
     _, hessian, size = normalised(model.gradient, model.hessian)
     eigenvalues, basis = eigh(hessian)
@@ -40,4 +40,5 @@ def adapt(
     axes, metric = region.axes @ (unit + turn), (unit + unturn) @ region.metric
     sound = magnitude(axes) * magnitude(metric) < rounding**-BREAKING
     turned_region = region._replace(axes=axes, metric=metric)
-    return select(sound, (turned_region, size * turned), (region, model.hessian))
+    turned_model = model._replace(gradient=model.gradient @ (unit + turn), hessian=size * turned)
+    return select(sound, (turned_region, turned_model), (region, model))

@@ -6,7 +6,7 @@ from jax import Array
 from dfno_jax._core.numerics import epsilon, huge, number
 from dfno_jax._core.state import Model
 
-OUTLIER = 4.0  # a slope this many times the typical one is compressed
+OUTLIER = 20.0  # a slope this many times the typical one is compressed
 OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
 HEADROOM = 0.01  # of the way up to the first values: near a minimum nothing is compressed
 ABSURD = 1e20  # a slope this many times the typical one is a penalty, and is left out

@@ -68,4 +68,5 @@ def _blank(run: Run) -> Model:
     model = run.model
     names = ("gradient", "hessian", "noise", "noise_share")
     zeros = {name: jnp.zeros_like(getattr(model, name)) for name in names}
-    return model._replace(value=run.archive.values[run.archive.centre], **zeros)
+    value = run.archive.values[run.archive.centre]
+    return model._replace(value=value, knee=jnp.full_like(value, jnp.inf), **zeros)

@@ -88,6 +88,7 @@ def begin(problem: Problem, method: Method) -> Run:
             value=infinity,
             gradient=xp.zeros_like(start),
             hessian=xp.zeros_like(unit),
+            knee=infinity,
             ceiling=-infinity,
             noise=zero,
             noise_share=zero,

@@ -94,7 +94,7 @@ class Region(NamedTuple):
 
 
 class Model(NamedTuple):
-    """The quadratic value + gradient @ u + u @ hessian @ u / 2.
+    """The quadratic value + gradient @ u + u @ hessian @ u / 2, which stands for a warp of f.
 
     In the region's coordinates u every coefficient is in the units of f, and the Hessian is
     well conditioned, which is what lets float32 work.
@@ -105,6 +105,7 @@ class Model(NamedTuple):
     value: Array
     gradient: Array  # (n,)
     hessian: Array  # (n, n)
+    knee: Array  # of the warp
     ceiling: Array  # values under it are ordinary, however steep the way to them
     noise: Array  # standard deviation of the noise at the centre
     noise_share: Array  # its variance, relative to the kernel's

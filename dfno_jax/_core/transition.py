@@ -44,11 +44,12 @@ def plan(last: Run, problem: Problem, method: Method) -> Run:
 
 def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, model.Fit]:
     """Turn the region toward the last Hessian, and fit a new model in it."""
-    region, hessian = run.region, run.model.hessian
+    region, prior = run.region, run.model
     if method.adaptive:
-        region, hessian = metric.adapt(region, run.model, run.round.size, problem)
+        region, prior = metric.adapt(region, prior, run.round.size, problem)
     zoom = region.radius / run.model.radius
-    run, prior = run._replace(region=region), run.model._replace(hessian=hessian * zoom * zoom)
+    prior = prior._replace(gradient=prior.gradient * zoom, hessian=prior.hessian * zoom * zoom)
+    run = run._replace(region=region)
     if method.noisy:
         prior = prior._replace(noise_share=prior.noise_share / zoom**4)
         run, fit = noise.fit(run, prior, problem, method)

@@ -1,0 +1,75 @@
+"""Rival ways to read the stored values, of which a fit believes the likeliest.
+
+A reading is a warp of f, and a share of the last Hessian to start from. Neither changes the
+kernel, so one factorisation serves them all. Here values are rises above the centre's, and `last`
+is the last model in the same units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dfno_jax._core import warp
+from dfno_jax._core.numerics import first_largest, number
+from dfno_jax._core.state import Method, Model, Problem
+
+KNEES = (-0.1, -0.5, -2.5, -12.5, 0.4, 2.0)  # of the warps worth trying, in typical rises
+CLEARANCE = 100.0  # in noise levels: a nearer knee would squash the noise, and hide its size
+EVIDENCE = 3.0  # points beyond those of an affine function, before a warp may be chosen
+JACOBIAN = 0.6  # its weight in the likelihood; under 1 favours concave warps, and longer steps
+FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this share of that with it
+
+
+class Reading(NamedTuple):
+    """One reading, or several along an axis. The last Hessian becomes share * (H + bend * g g')."""
+
+    knee: Array
+    share: Array
+    bend: Array
+    shrinkage: Array  # the log of the factor by which the warp shrinks any misfit
+    handicap: Array  # the log of the factor by which it must fit better to be believed
+
+
+def rivals(
+    rises: Array, distances: Array, freedom: Array, last: Model, problem: Problem, method: Method
+) -> Reading:
+    """First the plain reading, then the warps, and then a plain one that forgets the Hessian.
+
+    That is Powell's remedy for a Hessian that a wild value has spoilt.
+    """
+    multiples = np.array([np.inf, *(KNEES if method.adaptive else ()), np.inf], rises.dtype)
+    knees = warp.typical_rise(rises, distances) * multiples
+    if method.noisy:
+        knees = np.sign(multiples) * jnp.maximum(jnp.abs(knees), CLEARANCE * last.noise)
+    forgets = np.arange(len(knees)) == len(knees) - 1
+    premature = np.isfinite(multiples) & (freedom < EVIDENCE)
+    last_rise = jnp.where(jnp.isfinite(last.value), last.value, 0)
+    slopes = warp.log_slope(rises[:, None], knees[None]).sum(axis=0)
+    return Reading(
+        knees,
+        share=jnp.where(forgets, 0, jnp.exp(warp.log_slope(last_rise, knees))),
+        bend=warp.bend(last_rise, knees) - 1 / last.knee,
+        shrinkage=-JACOBIAN * slopes / jnp.maximum(freedom + problem.dimension, 1),
+        handicap=jnp.where(premature, jnp.inf, number(forgets, rises) * -jnp.log(FORGET)),
+    )
+
+
+def unexplained(readings: Reading, rises: Array, steps: Array, last: Model) -> Array:
+    """The warped rises less what the last Hessian predicts: a column for each reading."""
+    curvatures = jnp.sum(steps @ last.hessian * steps, axis=1)[:, None]
+    curvatures += jnp.outer((steps @ last.gradient) ** 2, readings.bend)
+    return warp.apply(rises[:, None], readings.knee[None]) - readings.share[None] * curvatures / 2
+
+
+def likeliest(readings: Reading, misfits: Array) -> tuple[Array, Reading]:
+    """Its index, and itself. In a tie, or where nothing is finite, the plain one."""
+    costs = jnp.log(misfits) + readings.shrinkage + readings.handicap
+    index = first_largest(jnp.where(costs < costs[0], -costs, -jnp.inf))
+    return index, Reading(*(entries[index] for entries in readings))
+
+
+def inherited_hessian(reading: Reading, last: Model) -> Array:
+    symmetric = (last.hessian + last.hessian.T) / 2
+    return reading.share * (symmetric + reading.bend * jnp.outer(last.gradient, last.gradient))

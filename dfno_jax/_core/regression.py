@@ -1,0 +1,30 @@
+"""Generalised least squares, for several columns of targets at the price of one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import add_diagonal, cholesky, epsilon, identity, solve_lower
+
+
+class Regression(NamedTuple):
+    coefficients: Array  # (n + 1, targets)
+    residuals: Array  # (m, targets), whitened
+    covariance: Array  # (n + 1, n + 1)
+    factor: Array  # (m, m), which whitens
+    log_volume: Array  # half the log determinant in the restricted likelihood
+
+
+def regress(covariance: Array, affine: Array, targets: Array, jitter: Array) -> Regression:
+    factor, width = cholesky(covariance), affine.shape[1]
+    whitened = solve_lower(factor, jnp.hstack([affine, targets]))
+    products = whitened[:, :width].T @ whitened
+    information = products[:, :width]
+    ridge = jitter * information.diagonal() + epsilon(affine) ** 2  # for directions left out
+    small_factor = cholesky(add_diagonal(information, ridge))
+    solved = solve_lower(small_factor, jnp.hstack([identity(information), products[:, width:]]))
+    solved = solved[:, :width].T @ solved
+    residuals = whitened[:, width:] - whitened[:, :width] @ solved[:, width:]
+    log_volume = jnp.log(factor.diagonal()).sum() + jnp.log(small_factor.diagonal()).sum()
+    return Regression(solved[:, width:], residuals, solved[:, :width], factor, log_volume)

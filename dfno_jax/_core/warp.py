@@ -1,0 +1,38 @@
+"""Increasing functions of f. They share its minimiser, and one may be much nearer a quadratic.
+
+A warp acts on the rise r above the centre's value, and has slope 1 at r = 0. With a knee -c it is
+c log(1 + r / c), which tames steep walls. With a knee +c it is r + r^2 / 2c, which makes a bowl
+of a cone, such as a root mean square error. An infinite knee changes nothing. The functions
+below work element by element.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import divisor
+
+
+def typical_rise(rises: Array, distances: Array) -> Array:
+    """A geometric mean, over the points within about a radius."""
+    weights = jnp.where(rises > 0, 1 / (1 + distances**4), 0)
+    logs = jnp.log(divisor(rises))
+    return jnp.exp(jnp.sum(weights * logs) / divisor(weights.sum()))
+
+
+def apply(rises: Array, knees: Array) -> Array:
+    """Only noise takes a value under the centre's, and such a value is left as it is."""
+    concave = knees * log_slope(rises, knees) + jnp.minimum(rises, 0)
+    return jnp.where(knees < 0, concave, rises * (1 + _excess(rises, knees) / 2))
+
+
+def log_slope(rises: Array, knees: Array) -> Array:
+    return jnp.sign(knees) * jnp.log1p(_excess(rises, knees))
+
+
+def bend(rises: Array, knees: Array) -> Array:
+    """The second derivative over the first."""
+    return 1 / (knees * (1 + _excess(rises, knees)))
+
+
+def _excess(rises: Array, knees: Array) -> Array:
+    return jnp.maximum(rises, 0) / jnp.abs(knees)
