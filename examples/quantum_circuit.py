@@ -10,7 +10,7 @@ import numpy as np
 
 import dfno_jax as dfno
 
-QUBITS, SHOTS = 3, 1000
+QUBITS, SHOTS = 3, 10_000
 BITS = (np.arange(2**QUBITS)[:, None] >> np.arange(QUBITS)) & 1
 SPINS = 1 - 2 * BITS
 COUPLING = -(SPINS[:, :-1] * SPINS[:, 1:]).sum(axis=1)  # measured in the Z basis

@@ -39,9 +39,9 @@ def test_bounded_least_squares_agrees_with_scipy(seed, model):
     design, target = rng.normal(size=(6, 4)) * np.geomspace(1, 10, 4), 5 * rng.normal(size=6)
     expected = optimize.lsq_linear(design, target, (-1, 1), method="bvls").x
     x0 = rng.choice([-1, 0, 1], 4)
-    result = dfno.minimize(
-        lambda x: np.sum((design @ x - target) ** 2), x0, lower=-1, upper=1, model=model
-    )
+    # The classic model can crawl along these valleys, and may then rightly stop as ACCEPTABLE.
+    options = {"lower": -1, "upper": 1, "model": model, "max_slow_steps": 0}
+    result = dfno.minimize(lambda x: np.sum((design @ x - target) ** 2), x0, **options)
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, expected, atol=1e-5)
 
