@@ -1,12 +1,31 @@
 """XLA settings for a program of many small operations, called once per evaluation."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-TINY, SMALL = 40, 150  # stored points, which set the size of the largest matrix
+TINY, SMALL, LARGE = 40, 150, 500  # stored points, which set the size of the largest matrix
+
+
+@functools.cache
+def host_device() -> Any:
+    """Where the host drivers' steps run. None stands for JAX's default device.
+
+    JAX hands each call on a CPU to another thread. The loop waits for it anyway, and the handover
+    takes as long as a small step. JAX's switch for that is global, and is read only at start-up,
+    so the steps get a client of their own.
+    """
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False).devices()[0]
+    except (ImportError, TypeError):  # jaxlib does not promise this function
+        return None
 
 
 def _cpu_settings(slots: int) -> dict[str, Any]:
@@ -15,8 +34,10 @@ def _cpu_settings(slots: int) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 0 if slots < TINY else 1,
     }
-    if slots < SMALL:  # these keep small operations whole, and on one thread
+    if slots < SMALL:  # a library's kernels take longer to start than to run
         settings["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if slots < LARGE:  # these keep each operation whole, and on one thread
+        settings["xla_cpu_multi_thread_eigen"] = False
         settings["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
         settings["xla_disable_hlo_passes"] = "tree_reduction_rewriter,cpu-parallel-task-assigner"
     return settings
@@ -26,8 +47,9 @@ def compile_for_host(
     function: Callable[..., Any], sizes: Sequence[int], slots: int
 ) -> Callable[..., Any]:
     """Compile for float64 vectors of these sizes, with the settings that this XLA knows."""
+    sharding = host_device() and jax.sharding.SingleDeviceSharding(host_device())
     lowered = jax.jit(function).lower(
-        *(jax.ShapeDtypeStruct((size,), np.float64) for size in sizes)
+        *(jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes)
     )
     settings = _cpu_settings(slots) if jax.default_backend() == "cpu" else {}
     while True:

@@ -18,7 +18,7 @@ from dfno_jax._core import start, stopping, transition, warm_start
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
-from dfno_jax._drivers.host.compiler import compile_for_host
+from dfno_jax._drivers.host.compiler import compile_for_host, host_device
 
 
 class Packing(NamedTuple):
@@ -138,7 +138,8 @@ class Stepper(NamedTuple):
     def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":
         news = News.unpack(_pack(News.of(run, problem, programs.method)), programs.method)
         with jax.enable_x64(True):
-            return cls(problem, news, programs, *jax.device_put((_pack(problem), _pack(run))))
+            vectors = jax.device_put((_pack(problem), _pack(run)), host_device())
+        return cls(problem, news, programs, *vectors)
 
     @property
     def run(self) -> Run:
