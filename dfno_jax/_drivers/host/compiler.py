@@ -23,9 +23,10 @@ def host_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False).devices()[0]
+        client: Any = make_cpu_client(asynchronous=False)
     except (ImportError, TypeError):  # jaxlib does not promise this function
         return None
+    return client.devices()[0]
 
 
 def _cpu_settings(slots: int) -> dict[str, Any]:

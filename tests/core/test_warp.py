@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from objectives import Recorded
+
+import dfno_jax as dfno
+from dfno_jax._core import warp
+
+RISES = np.array([1e-9, 0.3, 2, 50])
+HESSIAN = np.array([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]])
+
+
+def bowl(x):
+    return x @ HESSIAN @ x / 2
+
+
+@pytest.mark.parametrize(
+    ("knee", "expected"),
+    [(-2.0, 2 * np.log1p(RISES / 2)), (2.0, RISES + RISES**2 / 4)],
+)
+def test_a_warp_and_its_derivatives(x64, knee, expected):
+    def warped(rise):
+        return warp.apply(rise, knee)
+
+    slopes = jax.vmap(jax.grad(warped))(RISES)
+    curvatures = jax.vmap(jax.grad(jax.grad(warped)))(RISES)
+    assert_allclose(warped(RISES), expected)
+    assert_allclose(np.exp(warp.log_slope(RISES, knee)), slopes)
+    assert_allclose(warp.bend(RISES, knee), curvatures / slopes)
+    assert warped(-3.0) == -3
+
+
+def test_an_infinite_knee_changes_nothing(x64):
+    assert_allclose(warp.apply(RISES, np.inf), RISES)
+    assert not warp.log_slope(RISES, np.inf).any()
+    assert not warp.bend(RISES, np.inf).any()
+
+
+def knees_chosen(fun, steps):
+    optimizer, knees = dfno.Optimizer(np.array([1.0, -2, 1.5])), []
+    while optimizer.result.nit < steps and not optimizer.done:
+        optimizer.tell([fun(x) for x in optimizer.ask()])
+        knees.append(optimizer.state._run.model.knee)
+    return np.array(knees)[np.isfinite(knees)]
+
+
+def test_a_wall_is_flattened_and_a_cone_is_rounded():
+    wall = knees_chosen(lambda x: np.exp(bowl(x)), 20)
+    cone = knees_chosen(lambda x: np.sqrt(bowl(x)), 40)
+    assert np.sum(wall < 0) > max(10, 3 * np.sum(wall > 0))
+    assert np.sum(cone > 0) > max(10, 3 * np.sum(cone < 0))
+
+
+def test_a_root_mean_square_is_solved_about_as_a_sum_of_squares_is():
+    fun = Recorded(lambda x: np.sqrt(bowl(x)))
+    dfno.minimize(fun, [1, -2, 1.5], radius_final=1e-9)
+    assert fun.calls_to_reach(1e-6) < 70
+
+
+def test_the_result_reports_the_derivatives_of_f_and_not_of_its_warp():
+    def steep(x):
+        return np.exp(3 * bowl(x))
+
+    # The minimum is in a corner, where the slope accounts for most of the Hessian.
+    optimizer, errors = dfno.Optimizer(np.ones(3), lower=0.5, radius_init=0.2), []
+    while not optimizer.done:
+        optimizer.tell([steep(x) for x in optimizer.ask()])
+        model, result = optimizer.state._run.model, optimizer.result
+        if np.isfinite(model.knee):
+            slope = 3 * HESSIAN @ result.x
+            exact = steep(result.x) * (3 * HESSIAN + np.outer(slope, slope))
+            errors.append(np.linalg.norm(result.hessian - exact) / np.linalg.norm(exact))
+    assert min(errors) < 0.3

@@ -1,0 +1,34 @@
+import jax
+import jaxlib.xla_client
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import dfno_jax as dfno
+from dfno_jax._drivers.host import compiler
+
+
+@pytest.fixture
+def forget_device(monkeypatch):
+    monkeypatch.setattr(compiler, "host_device", compiler.host_device.__wrapped__)
+
+
+def test_a_jaxlib_without_the_client_or_a_setting_still_compiles(x64, forget_device, monkeypatch):
+    monkeypatch.delattr(jaxlib.xla_client, "make_cpu_client")
+    monkeypatch.setattr(compiler, "_cpu_settings", lambda slots: {"xla_withdrawn_setting": True})
+    doubled = compiler.compile_for_host(lambda x: 2 * x, [3], slots=10)(np.arange(3.0))
+    assert_array_equal(doubled, [0, 2, 4])
+    assert doubled.device == jax.devices()[0]
+
+
+def test_the_steps_client_stays_out_of_the_users_way():
+    devices, placed = jax.devices(), set()
+
+    def fun(x):
+        value = jax.numpy.sum(jax.numpy.asarray(x - 1) ** 2)
+        placed.add(value.device)
+        return value
+
+    with jax.default_device(devices[1]):
+        assert dfno.minimize(fun, [0, 0]).success
+    assert (placed, jax.devices()) == ({devices[1]}, devices)
