@@ -1,6 +1,6 @@
 """The solver's own time beside its peers', on Rosenbrock's function in [-2, 2]^n.
 
-python benchmarks/speed.py [steps] [noisy] [start] [large]
+python benchmarks/speed.py [steps] [noisy] [start] [busy] [large]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from peers import SOLVERS, Settings
 
+CORES = os.cpu_count()
 BARE = """
 import jax, numpy as np
 jax.jit(jax.numpy.linalg.solve)(np.eye(5), np.ones(5)).block_until_ready()
@@ -23,6 +24,13 @@ FIRST_SOLVE = """
 import dfno_jax, numpy as np
 rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 assert dfno_jax.minimize(rosenbrock, -np.ones(5), lower=-2, upper=2).success
+"""
+TIMED_SOLVE = """
+import dfno_jax, numpy as np
+rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+for budget in (2, 2000):  # the first compiles
+    result = dfno_jax.minimize(rosenbrock, -np.ones(20), lower=-2, upper=2, max_evals=budget)
+print(result.timings.solver / result.nfev)
 """
 LARGE = """
 import resource, time, dfno_jax, numpy as np
@@ -107,16 +115,29 @@ def start():
     )
 
 
+def busy():
+    def crowded_seconds(threads):
+        command = [sys.executable, "-c", TIMED_SOLVE]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
+        solves = [
+            subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) for _ in range(CORES)
+        ]
+        return np.mean([float(solve.communicate()[0]) for solve in solves])
+
+    ratio = np.median([crowded_seconds(CORES) / crowded_seconds(1) for _ in range(3)])
+    print(f"a solve on each core: OpenBLAS's threads make a step take {ratio:.1f} times as long")
+
+
 def large():
     process_seconds(LARGE)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, noisy, start, large)}
+    parts = {part.__name__: part for part in (steps, noisy, start, busy, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="default: all")
     warnings.simplefilter("ignore")
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {CORES} cores")
     for name in parser.parse_args().parts or parts:
         print(f"\n{name}", flush=True)
         parts[name]()
