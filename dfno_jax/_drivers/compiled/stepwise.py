@@ -107,8 +107,9 @@ def tell(state: State, value: ArrayLike) -> State:
 def ask_batch(state: State, size: int) -> tuple[PyTree, Array]:
     """The next `size` points on a leading axis, and a mask of those worth evaluating.
 
-    The first round has n + 1 points (`classic`: 2n + 1), and later ones `batch_size`. The
-    points that are masked out are safe to evaluate, and their values are ignored.
+    The first round has n + 1 points (`classic`: 2n + 1), and later ones up to `batch_size`, or
+    n / 8 in a serial run with 32 variables or more. The points that are masked out are safe to
+    evaluate, and their values are ignored.
     """
     if operator.index(size) < 1:
         raise ValueError(f"size must be at least 1, not {size}.")
