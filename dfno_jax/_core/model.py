@@ -61,7 +61,8 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     matrix = kernel.matrix + steps @ steps.T
     caution = JITTER_GROWTH ** number(run.progress.breakdowns, steps)
     jitter = JITTER * epsilon(steps) * len(steps) * caution
-    nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5 + prior.noise_share
+    nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5
+    nugget += kernels.roughness(kernel, method) + prior.noise_share
     matrix = add_diagonal(matrix, jnp.where(used, nugget, 1))
 
     values, hessian, unit = normalised(rises, prior.hessian)
