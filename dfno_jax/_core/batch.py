@@ -15,7 +15,7 @@ from dfno_jax._core.trust_step import Step
 FARTHER = 2.0  # times the step, in case the region was too small
 NEARER = 0.5  # and in case it was too large, in rounds of eight or more
 AT_EDGE = 0.9  # in radii: multiples are tried only of a step that the region has cut short
-SATELLITE = 0.3  # of the step's length: how far round the step its gradient is measured
+SATELLITE = 0.18  # of the step's length: how far round the step its gradient is measured
 OFF_FACE = 1e-3  # the weight of doubt about directions that leave a bound
 MANY_VARIABLES = 32  # with fewer, a serial run does better to fit after each evaluation
 VARIABLES_PER_PLACE = 8
