@@ -73,7 +73,8 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
         knee=prior.knee / unit,
         noise=prior.noise / unit,
     )
-    readings = reading.rivals(values, distances, freedom, last, problem, method)
+    evidence = jnp.minimum(freedom, number(run.progress.steps, freedom))
+    readings = reading.rivals(values, distances, used, evidence, last, method)
     affine = jnp.column_stack([number(used, steps), steps])
     regression = regress(matrix, affine, reading.unexplained(readings, values, steps, last), jitter)
     misfits = norm(regression.residuals.T)

@@ -13,11 +13,11 @@ from jax import Array
 
 from dfno_jax._core import warp
 from dfno_jax._core.numerics import first_largest, number
-from dfno_jax._core.state import Method, Model, Problem
+from dfno_jax._core.state import Method, Model
 
 KNEES = (-0.1, -0.5, -2.5, -12.5, 0.4, 2.0)  # of the warps worth trying, in typical rises
 CLEARANCE = 100.0  # in noise levels: a nearer knee would squash the noise, and hide its size
-EVIDENCE = 3.0  # points beyond those of an affine function, before a warp may be chosen
+EVIDENCE = 3.0  # rounds, and points beyond those of an affine function, before a warp is tried
 JACOBIAN = 0.6  # its weight in the likelihood; under 1 favours concave warps, and longer steps
 FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this share of that with it
 
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 
 
 def rivals(
-    rises: Array, distances: Array, freedom: Array, last: Model, problem: Problem, method: Method
+    rises: Array, distances: Array, used: Array, evidence: Array, last: Model, method: Method
 ) -> Reading:
     """First the plain reading, then the warps, and then a plain one that forgets the Hessian.
 
@@ -44,14 +44,14 @@ def rivals(
     if method.noisy:
         knees = np.sign(multiples) * jnp.maximum(jnp.abs(knees), CLEARANCE * last.noise)
     forgets = np.arange(len(knees)) == len(knees) - 1
-    premature = np.isfinite(multiples) & (freedom < EVIDENCE)
+    premature = np.isfinite(multiples) & (evidence < EVIDENCE)
     last_rise = jnp.where(jnp.isfinite(last.value), last.value, 0)
     slopes = warp.log_slope(rises[:, None], knees[None]).sum(axis=0)
     return Reading(
         knees,
         share=jnp.where(forgets, 0, jnp.exp(warp.log_slope(last_rise, knees))),
         bend=warp.bend(last_rise, knees) - 1 / last.knee,
-        shrinkage=-JACOBIAN * slopes / jnp.maximum(freedom + problem.dimension, 1),
+        shrinkage=-JACOBIAN * slopes / jnp.maximum(number(used, rises).sum() - 1, 1),
         handicap=jnp.where(premature, jnp.inf, number(forgets, rises) * -jnp.log(FORGET)),
     )
 

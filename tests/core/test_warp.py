@@ -37,8 +37,8 @@ def test_an_infinite_knee_changes_nothing(x64):
     assert not warp.bend(RISES, np.inf).any()
 
 
-def knees_chosen(fun, steps):
-    optimizer, knees = dfno.Optimizer(np.array([1.0, -2, 1.5])), []
+def knees_chosen(fun, steps, **options):
+    optimizer, knees = dfno.Optimizer(np.array([1.0, -2, 1.5]), **options), []
     while optimizer.result.nit < steps and not optimizer.done:
         optimizer.tell([fun(x) for x in optimizer.ask()])
         knees.append(optimizer.state._run.model.knee)
@@ -50,6 +50,13 @@ def test_a_wall_is_flattened_and_a_cone_is_rounded():
     cone = knees_chosen(lambda x: np.sqrt(bowl(x)), 40)
     assert np.sum(wall < 0) > max(10, 3 * np.sum(wall > 0))
     assert np.sum(cone > 0) > max(10, 3 * np.sum(cone < 0))
+
+
+def test_the_first_batches_are_no_evidence_for_a_warp():
+    def wall(x):
+        return np.exp(bowl(x))
+
+    assert len(knees_chosen(wall, 3, batch_size=8)) == 0 < len(knees_chosen(wall, 6, batch_size=8))
 
 
 def test_a_root_mean_square_is_solved_about_as_a_sum_of_squares_is():
