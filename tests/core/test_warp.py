@@ -54,7 +54,7 @@ def test_a_wall_is_flattened_and_a_cone_is_rounded():
 
 def test_the_first_batches_are_no_evidence_for_a_warp():
     def wall(x):
-        return np.exp(bowl(x))
+        return np.exp(x @ [1, 3, 5])
 
     assert len(knees_chosen(wall, 3, batch_size=8)) == 0 < len(knees_chosen(wall, 6, batch_size=8))
 
