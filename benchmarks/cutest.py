@@ -1,6 +1,6 @@
 """Evaluations on CUTEst's unconstrained and bound-constrained problems, beside four peers.
 
-It takes every such problem that `optiprofiler` ships with 2 to 8 variables and at most 15 terms
+It takes every such problem that `optiprofiler` ships with 2 to 10 variables and at most 20 terms
 at its default size, except those in `TUNED_ON`.
 
 A problem counts as solved to tolerance t once a point with
@@ -148,8 +148,8 @@ def draw(results, kind, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--variables", type=int, default=8, help="the most that a problem may have")
-    parser.add_argument("--terms", type=int, default=15, help="the most that a problem may have")
+    parser.add_argument("--variables", type=int, default=10, help="the most in a problem")
+    parser.add_argument("--terms", type=int, default=20, help="the most in a problem")
     parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[1] / "docs")
     arguments = parser.parse_args()
     names = problem_names(arguments.variables, arguments.terms)
