@@ -8,6 +8,7 @@ from jax import Array
 from dfno_jax._core.frame import admit
 from dfno_jax._core.model import Fit
 from dfno_jax._core.numerics import (
+    diagonal,
     epsilon,
     first_largest,
     identity,
@@ -37,7 +38,7 @@ def has_blind_spot(fit: Fit) -> Array:
 def least_known(covariance: Array) -> Array:
     """The direction along which a covariance is largest, by the power method."""
     covariance = unit_sized(covariance)
-    direction = covariance[first_largest(covariance.diagonal())]
+    direction = covariance[first_largest(diagonal(covariance))]
     for _ in range(POWER_STEPS - 1):
         direction = covariance @ direction
     return direction

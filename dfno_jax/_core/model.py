@@ -10,6 +10,7 @@ from dfno_jax._core import reading, warp
 from dfno_jax._core.frame import Frame, frame_at
 from dfno_jax._core.numerics import (
     add_diagonal,
+    diagonal,
     epsilon,
     huge,
     identity,
@@ -61,7 +62,7 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     matrix = kernel.matrix + steps @ steps.T
     caution = JITTER_GROWTH ** number(run.progress.breakdowns, steps)
     jitter = JITTER * epsilon(steps) * len(steps) * caution
-    nugget = jitter * matrix.diagonal() + epsilon(steps) ** 1.5
+    nugget = jitter * diagonal(matrix) + epsilon(steps) ** 1.5
     nugget += kernels.roughness(kernel, method) + prior.noise_share
     matrix = add_diagonal(matrix, jnp.where(used, nugget, 1))
 

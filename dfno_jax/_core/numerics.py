@@ -101,8 +101,13 @@ def identity(like: Array) -> Array:
     return jnp.eye(like.shape[-1], dtype=like.dtype)
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    return matrix + identity(matrix) * diagonal[None]
+def diagonal(matrix: Array) -> Array:
+    """As a slice, which fuses. `jnp.diagonal` is a gather, with kernels of its own to compile."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def add_diagonal(matrix: Array, entries: Array) -> Array:
+    return matrix + identity(matrix) * entries[None]
 
 
 def cholesky(matrix: Array) -> Array:

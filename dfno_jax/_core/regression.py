@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.numerics import add_diagonal, cholesky, epsilon, identity, solve_lower
+from dfno_jax._core.numerics import add_diagonal, cholesky, diagonal, epsilon, identity, solve_lower
 
 
 class Regression(NamedTuple):
@@ -21,10 +21,10 @@ def regress(covariance: Array, affine: Array, targets: Array, jitter: Array) -> 
     whitened = solve_lower(factor, jnp.hstack([affine, targets]))
     products = whitened[:, :width].T @ whitened
     information = products[:, :width]
-    ridge = jitter * information.diagonal() + epsilon(affine) ** 2  # for directions left out
+    ridge = jitter * diagonal(information) + epsilon(affine) ** 2  # for directions left out
     small_factor = cholesky(add_diagonal(information, ridge))
     solved = solve_lower(small_factor, jnp.hstack([identity(information), products[:, width:]]))
     solved = solved[:, :width].T @ solved
     residuals = whitened[:, width:] - whitened[:, :width] @ solved[:, width:]
-    log_volume = jnp.log(factor.diagonal()).sum() + jnp.log(small_factor.diagonal()).sum()
+    log_volume = jnp.log(diagonal(factor)).sum() + jnp.log(diagonal(small_factor)).sum()
     return Regression(solved[:, width:], residuals, solved[:, :width], factor, log_volume)
