@@ -19,7 +19,7 @@ SATELLITE = 0.18  # of the step's length: how far round the step its gradient is
 OFF_FACE = 1e-3  # the weight of doubt about directions that leave a bound
 MANY_VARIABLES = 32  # with fewer, a serial run does better to fit after each evaluation
 VARIABLES_PER_PLACE = 8
-STEPS_PER_PLACE = 12  # an easy problem is solved before its rounds have grown
+STEPS_PER_PLACE = 10  # an easy problem is solved before its rounds have grown
 
 
 def round_size(free: Count, method: Method) -> Count:
