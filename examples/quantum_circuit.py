@@ -38,7 +38,7 @@ def measured_energy(angles):
     return (in_z @ COUPLING + in_x @ FIELD) / SHOTS
 
 
-start = np.full((2, QUBITS), 0.1)
+start = np.full((2, QUBITS), 0.8)  # near zero lies a plateau, whose slope the noise hides
 result = dfno.minimize(
     measured_energy, start, lower=-np.pi, upper=np.pi, noisy=True, radius_init=0.5, max_evals=400
 )

@@ -59,10 +59,14 @@ def test_the_first_batches_are_no_evidence_for_a_warp():
     assert len(knees_chosen(wall, 3, batch_size=8)) == 0 < len(knees_chosen(wall, 6, batch_size=8))
 
 
-def test_a_root_mean_square_is_solved_about_as_a_sum_of_squares_is():
-    fun = Recorded(lambda x: np.sqrt(bowl(x)))
-    dfno.minimize(fun, [1, -2, 1.5], radius_final=1e-9)
-    assert fun.calls_to_reach(1e-6) < 70
+def test_a_root_mean_square_is_solved_quickly():
+    def calls_from(start):
+        fun = Recorded(lambda x: np.sqrt(bowl(x)))
+        dfno.minimize(fun, start, radius_final=1e-9)
+        return fun.calls_to_reach(1e-6)
+
+    starts = np.random.default_rng(0).normal(size=(21, 3))
+    assert np.median([calls_from(start) for start in starts]) < 65  # about 85 without a warp
 
 
 def test_the_result_reports_the_derivatives_of_f_and_not_of_its_warp():
