@@ -26,7 +26,7 @@ def round_size(free: Count, method: Method) -> Count:
     """The most points that a round has.
 
     Among many variables one value changes the model little. A serial run then plans several
-    points from each fit, which divides its time and costs no evaluations.
+    points from each fit, which divides its time and costs few evaluations.
     """
     serial = method.batch_size == 1 and method.adaptive and not method.noisy
     many = serial & (free >= MANY_VARIABLES)
