@@ -2,8 +2,8 @@
 
 A warp acts on the rise r above the centre's value, and has slope 1 at r = 0. With a knee -c it is
 c log(1 + r / c), which tames steep walls. With a knee +c it is r + r^2 / 2c, which makes a bowl
-of a cone, such as a root mean square error. An infinite knee changes nothing. The functions
-below work element by element.
+of a cone, such as a root mean square error. An infinite knee changes nothing. All but
+`typical_rise` work element by element.
 """
 
 import jax.numpy as jnp

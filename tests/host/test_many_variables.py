@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from objectives import Recorded, hashed
+from objectives import Recorded, drive, hashed
 from scipy import optimize
 
 import dfno_jax as dfno
@@ -42,9 +42,7 @@ def test_ask_gives_one_point_at_a_time(whole):
 
 @pytest.mark.parametrize("calls", range(140, 144))
 def test_a_run_stops_and_resumes_anywhere_in_a_round(whole, calls, tmp_path):
-    optimizer = dfno.Optimizer(np.zeros(N), max_evals=calls, **BOX)
-    while not optimizer.done:
-        optimizer.tell([squares(x) for x in optimizer.ask()])
+    optimizer = drive(dfno.Optimizer(np.zeros(N), max_evals=calls, **BOX), squares)
     assert optimizer.result.nfev == calls
     optimizer.save(tmp_path / "run")
     resumed = dfno.minimize(squares, np.zeros(N), checkpoint=tmp_path / "run", max_evals=150, **BOX)
