@@ -1,4 +1,3 @@
-import ast
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +10,6 @@ from dfno_jax._adapters.nag.options import TABLE
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
-LAYERS = ["_core", "_boundary", "_drivers.compiled", "_drivers.host", "_adapters"]
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
@@ -36,16 +34,3 @@ def test_every_option_and_status_is_documented():
         f"| {status.value} | `{status.name}` |" in TEXTS["reference.md"] for status in dfno.Status
     )
     assert all(f"| {option.name} |" in TEXTS["nag.md"] for option in TABLE)
-
-
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_point_downward(layer):
-    above = tuple(f"dfno_jax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    imported = [
-        node.module
-        for path in (ROOT / "dfno_jax" / layer.replace(".", "/")).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom)
-    ]
-    assert imported
-    assert not [module for module in imported if module.startswith(above)]

@@ -1,6 +1,6 @@
 """A picture of a run."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,20 +14,15 @@ try:
 except ImportError as error:
     raise ImportError("plot() needs matplotlib: install it, or the extra 'plot'.") from error
 
-if TYPE_CHECKING:
-    from dfno_jax._boundary.result import Result
-
 MOST_PANELS = 12  # beyond this the variables share one
 COLUMNS = 3
 
 
-def draw(result: "Result") -> Figure:
-    if result.history is None or len(result.history.fun) == 0:
-        raise ValueError("plot() needs a history of calls, which minimize and Optimizer keep.")
-    values, context = result.history.fun, result._context
-    leaves = jax.tree.leaves(result.history.x)
-    points = np.hstack([leaf.reshape(len(values), -1) for leaf in leaves])
-    labels = Layout.of(result.x).labels()
+def draw(
+    title: str, layout: Layout, history: Any, sign: float, lower: np.ndarray, upper: np.ndarray
+) -> Figure:
+    values, labels = history.fun, layout.labels()
+    points = np.hstack([leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(history.x)])
 
     panels = len(labels) if len(labels) <= MOST_PANELS else 1
     columns = 2 if panels == 4 else min(panels, COLUMNS)
@@ -35,17 +30,17 @@ def draw(result: "Result") -> Figure:
     figure = plt.figure(figsize=(9, 3.4 + 1.9 * rows), layout="constrained")
     grid = figure.add_gridspec(rows + 1, columns, height_ratios=[1.7] + [1] * rows)
     top = figure.add_subplot(grid[0, :])
-    leaders = _draw_values(top, values, context.sign)
-    top.set_title(f"{result.status.name}: {result.fun:.6g} after {result.nfev} evaluations")
+    leaders = _draw_values(top, values, sign)
+    top.set_title(title)
 
     for panel in range(panels):
         axes = figure.add_subplot(grid[1 + panel // columns, panel % columns], sharex=top)
         if panels == len(labels):
-            bounds = context.lower[panel], context.upper[panel]
+            bounds = lower[panel], upper[panel]
             _draw_path(axes, points[:, panel], leaders, np.isfinite(values), bounds)
             axes.set_title(labels[panel], fontsize="medium", parse_math=False)
         else:
-            _draw_paths_together(axes, points, leaders, context.lower, context.upper)
+            _draw_paths_together(axes, points, leaders, lower, upper)
     figure.supxlabel("evaluations", fontsize="medium")
     return figure
 

@@ -14,8 +14,8 @@ from jax.typing import DTypeLike
 from dfno_jax._boundary.bounds import NO_BOUND, read_box
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced, read_start, working_dtype
 from dfno_jax._boundary.options import Options, rules_met
-from dfno_jax._core.archive import automatic_capacity
-from dfno_jax._core.batch import round_size
+from dfno_jax._core.control import round_size
+from dfno_jax._core.model import automatic_capacity
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import Method, Problem
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.messages import describe
-from dfno_jax._core import stopping
+from dfno_jax._core import control
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.status import Status
@@ -90,7 +90,13 @@ class Result:
         """Draw the best value so far and each variable's path. Needs matplotlib."""
         from dfno_jax._boundary.plot import draw
 
-        return draw(self)
+        if self.history is None or len(self.history.fun) == 0:
+            raise ValueError("plot() needs a history of calls, which minimize and Optimizer keep.")
+        title = f"{self.status.name}: {self.fun:.6g} after {self.nfev} evaluations"
+        context = self._context
+        return draw(
+            title, Layout.of(self.x), self.history, context.sign, context.lower, context.upper
+        )
 
     def __repr__(self) -> str:
         shown = {
@@ -126,8 +132,8 @@ def summarise(run: Run, problem: Problem, layout: Layout) -> Result:
         x=layout.unflatten(run.best.point),
         fun=xp.where(run.best.value < np.inf, problem.sign * run.best.value, np.nan),
         nfev=run.progress.evaluations - problem.prepaid,
-        nit=run.progress.steps + run.progress.scouts,
-        status=stopping.status(run, problem),
+        nit=run.progress.steps + run.progress.searches,
+        status=control.status(run, problem),
         radius=run.region.radius,
         noise=model.noise,
         gradient=layout.unflatten(gradient[..., 0]),

@@ -117,9 +117,9 @@ class Purpose(IntEnum):
     START = 0
     STEP = 1  # it minimises the model
     SHORT_STEP = 2  # the same, but well inside the resolution
-    PROBE = 3  # it improves the model
+    GEOMETRY = 3  # it improves the model
     SAMPLE = 4  # it averages noise away
-    SCOUT = 5  # there is no model to go by
+    SEARCH = 5  # there is no model to go by
 
 
 class Round(NamedTuple):
@@ -148,7 +148,7 @@ class Progress(NamedTuple):
     evaluations: Array
     steps: Array
     probes: Array  # in a row
-    scouts: Array
+    searches: Array
     breakdowns: Array  # fits or steps in a row that were of no use
     slow_steps: Array  # in a row
     dwell: Array  # evaluations since the resolution last fell

@@ -3,73 +3,47 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core import (
-    archive,
-    batch,
-    metric,
-    model,
-    noise,
-    radius,
-    recovery,
-    rescue,
-    restarts,
-    stopping,
-)
-from dfno_jax._core.decision import Choice, decide
-from dfno_jax._core.numerics import full_precision, namespace, select
+from dfno_jax._core import control, model
+from dfno_jax._core.control import Choice
+from dfno_jax._core.numerics import full_precision, namespace, norm, select
+from dfno_jax._core.space import frame_at
 from dfno_jax._core.state import Best, Method, Problem, Round, Run
 from dfno_jax._core.status import Status
-from dfno_jax._core.trust_step import Step, trust_step
+from dfno_jax._core.step import Step, find_wall, trust_step
 
 
 @full_precision
 def plan(last: Run, problem: Problem, method: Method) -> Run:
     """One iteration of the trust-region method."""
-    region, outcome = radius.judge(last, problem, method)
-    run, fit = learn(last._replace(region=region), problem, method)
+    region, outcome = control.judge(last, problem, method)
+    run, fit = model.learn(last._replace(region=region), problem, method)
 
-    wall = rescue.find_wall(run.archive, run.failures, fit.frame)
+    wall = find_wall(run.archive, run.failures, fit.frame)
     step = trust_step(fit.model, fit.frame, wall, problem)
-    choice = decide(run, fit, step, outcome, problem, method)
+    choice = control.decide(run, fit, step, outcome, problem, method)
     if method.noisy:
-        choice = noise.sample_if_hidden(choice, run, fit, step, problem)
-        run, choice = restarts.supervise(run, choice, problem)
+        choice = control.sample_if_hidden(choice, run, fit, step, problem)
+        run, choice = control.supervise(run, choice, problem)
 
-    run = stopping.track(last, run, choice, problem)
-    run, choice = recovery.safeguard(run, choice, step, problem, method)
-    points, size = batch.fill(choice, run, fit, step, problem, method)
+    run = control.track(last, run, choice, problem)
+    run, choice = control.safeguard(run, choice, step, problem, method)
+    points, size = control.fill(choice, run, fit, step, problem, method)
     run = _open_round(run, points, size, choice, step)
-    return stopping.conclude(run, choice, step, problem, method)
-
-
-def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, model.Fit]:
-    """Turn the region toward the last Hessian, and fit a new model in it."""
-    region, prior = run.region, run.model
-    if method.adaptive:
-        region, prior = metric.adapt(region, prior, run.round.size, problem)
-    zoom = region.radius / run.model.radius
-    prior = prior._replace(gradient=prior.gradient * zoom, hessian=prior.hessian * zoom * zoom)
-    run = run._replace(region=region)
-    if method.noisy:
-        prior = prior._replace(noise_share=prior.noise_share / zoom**4)
-        run, fit = noise.fit(run, prior, problem, method)
-    else:
-        fit = model.fit(run, prior, problem, method)
-    return run._replace(model=fit.model, archive=run.archive._replace(distances=fit.distances)), fit
+    return control.conclude(run, choice, step, problem, method)
 
 
 @full_precision
 def record(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
     """Take in the evaluation of the round's next point."""
-    failed = rescue.is_failure(value, run)
-    stored = archive.insert(run.archive, point, value, 3 * run.model.noise, problem)
+    failed = control.is_failure(value, run)
+    stored = model.insert(run.archive, point, value, 3 * run.model.noise, problem)
     is_best = jnp.isfinite(value) & (value < run.best.value)
     if method.noisy:  # once there are estimates, a draw is no answer
         is_best &= run.progress.steps == 0
     lowest = jnp.where(failed, run.round.lowest, jnp.minimum(run.round.lowest, value))
     return run._replace(
         archive=select(failed, run.archive, stored),
-        failures=rescue.note(run.failures, point, failed),
+        failures=control.note_failure(run.failures, point, failed),
         best=select(is_best, Best(point, value), run.best),
         round=run.round._replace(told=run.round.told + 1, lowest=lowest),
         progress=run.progress._replace(evaluations=run.progress.evaluations + 1),
@@ -80,8 +54,8 @@ def upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
     """The next `size` points, and which are wanted. The others stand at the best point."""
     xp, queue = namespace(run), run.round
     ahead = xp.arange(size, dtype=queue.told.dtype)
-    count = xp.minimum(queue.size - queue.told, stopping.budget_left(run, problem))
-    wanted = (ahead < count) & (stopping.status(run, problem) == Status.RUNNING)
+    count = xp.minimum(queue.size - queue.told, control.budget_left(run, problem))
+    wanted = (ahead < count) & (control.status(run, problem) == Status.RUNNING)
     points = queue.points[xp.minimum(queue.told + ahead, len(queue.points) - 1)]
     return xp.where(wanted[:, None], points, run.best.point[None]), wanted
 
@@ -109,3 +83,21 @@ def _open_round(run: Run, points: Array, size: Array, choice: Choice, step: Step
         walled=step.walled,
     )
     return run._replace(region=choice.region, round=queue)
+
+
+@full_precision
+def adopt(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
+    """Store an evaluation and refit, in a region as wide as the points round the centre.
+
+    Fed from the worst value to the best, the Hessian and the metric grow much as they would
+    have in a run that made these evaluations.
+    """
+    run = record(run, point, value, problem, method)
+    frame = frame_at(run.archive, run.region, problem)
+    distances = norm(frame.locate(run.archive.points)) * frame.radius
+    neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))
+    spacing = neighbours[problem.free_count // 2 + 1]
+    radius = jnp.clip(spacing, 10 * problem.radius_final, problem.radius_init)
+    run = run._replace(region=run.region._replace(radius=radius, resolution=radius))
+    learnt, _ = model.learn(run, problem, method)
+    return select(jnp.isfinite(learnt.model.hessian).all(), learnt, run)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dfno_jax._core.regression import regress
+from dfno_jax._core.model.regression import regress
 
 
 @pytest.mark.parametrize("seed", range(3))

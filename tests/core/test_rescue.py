@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dfno_jax._core.frame import Frame
-from dfno_jax._core.numerics import scatter
-from dfno_jax._core.rescue import find_wall
+from dfno_jax._core.space import Frame
+from dfno_jax._core.space.random import scatter
 from dfno_jax._core.state import Archive, Failures
+from dfno_jax._core.step import find_wall
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from objectives import Recorded
 
 import dfno_jax as dfno
-from dfno_jax._core import warp
+from dfno_jax._core.model import warp
 
 RISES = np.array([1e-9, 0.3, 2, 50])
 HESSIAN = np.array([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]])

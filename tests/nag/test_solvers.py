@@ -181,7 +181,7 @@ def test_a_model_beyond_repair_is_errno_18():
     handle = make("DFO Monitor Frequency = 1")
 
     def spoil(*_):
-        ledger = handle.solve.optimizer._ledger
+        ledger = handle.solve.driver._ledger
         run = ledger.stepper.run
         ledger.stepper = ledger.stepper.with_run(
             run._replace(region=run.region._replace(radius=np.float64(np.nan)))

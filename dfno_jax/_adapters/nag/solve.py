@@ -11,7 +11,7 @@ from dfno_jax._adapters.nag.handle import Handle, Objective, read_vector
 from dfno_jax._adapters.nag.report import Report
 from dfno_jax._boundary.problem import warn
 from dfno_jax._core.status import Limit, Status
-from dfno_jax._drivers.host.optimizer import Optimizer
+from dfno_jax._drivers.host.driver import Driver
 
 INFO_LENGTH = 100
 
@@ -75,7 +75,7 @@ class Solve:
         self.objective = handle.objective or Objective("None")
         self._report = Report(handle, manager)
         if self._exit is None:
-            self.optimizer = Optimizer(
+            self.driver = Driver(
                 self._start, lower=handle.lower, upper=handle.upper, **native_options(handle)
             )
         self._calls, self._objective_seconds, self._clock_at_ask = 0, 0.0, 0.0
@@ -86,31 +86,31 @@ class Solve:
 
     @property
     def done(self) -> bool:
-        return self._exit is not None or self.optimizer.done
+        return self._exit is not None or self.driver.done
 
     def ask(self, most: int) -> list[np.ndarray]:
         """Up to `most` of the first points; after them, one at a time."""
-        self.asked = self.optimizer._outstanding(most)
+        self.asked = self.driver.outstanding(most)
         self._calls, self._clock_at_ask = self._calls + len(self.asked), self._clock()
         return [point.copy() for point in self.asked.values()]
 
     def tell(self, values: Any) -> bool:
         """Returns whether a step has ended at which the user wants to monitor the run."""
         self._objective_seconds += self._clock() - self._clock_at_ask
-        before = self.optimizer._ledger.stepper.news.steps
-        self.optimizer._accept(self.asked, values, len(self.asked))
+        before = self.driver.news.steps
+        self.driver.accept(self.asked, values, len(self.asked))
         self.asked = {}
         if time.perf_counter() >= self._deadline:
-            self.optimizer._interrupt(Status.TIME_LIMIT)
-        stepper = self.optimizer._ledger.stepper
-        steps, frequency = stepper.news.steps, self._handle.settings["DFO Monitor Frequency"]
+            self.driver.interrupt(Status.TIME_LIMIT)
+        driver = self.driver
+        steps, frequency = driver.news.steps, self._handle.settings["DFO Monitor Frequency"]
         if steps == before:
             return False
-        if (cost := stepper.problem.sign * stepper.news.best) < self._logged:
-            run, self._logged = stepper.run, float(cost)
+        if (cost := driver.problem.sign * driver.news.best) < self._logged:
+            run, self._logged = driver.run, float(cost)
             self._report.log(
                 steps,
-                stepper.news.best,
+                driver.news.best,
                 float(run.region.resolution),
                 self._calls,
                 bool(run.progress.slow_steps),
@@ -127,9 +127,9 @@ class Solve:
         x, rinfo, stats = self._start.copy(), np.zeros(INFO_LENGTH), np.zeros(INFO_LENGTH)
         stats[:3] = self._calls, self._clock() - self._began, self._objective_seconds
         if self._exit is not FEASIBLE:
-            stepper = self.optimizer._ledger.stepper
-            run, best = stepper.run, stepper.news.best
-            x, stats[3] = np.asarray(run.best.point), stepper.news.steps
+            driver = self.driver
+            run, best = driver.run, driver.news.best
+            x, stats[3] = np.asarray(run.best.point), driver.news.steps
             rinfo[0] = best if np.isfinite(best) else np.nan
             rinfo[1:4] = run.region.resolution, run.region.radius, run.archive.used.sum()
         return x, rinfo, stats
@@ -142,9 +142,8 @@ class Solve:
         x, rinfo, stats = self.snapshot()
         exit, hint = self._exit, ""
         if exit is None:
-            result = self.optimizer.result
-            exit = EXITS[result.status]
-            if result._context.limit == Limit.UNDECLARED_NOISE:
+            exit = EXITS[self.driver.result().status]
+            if self.driver.run.progress.limit == Limit.UNDECLARED_NOISE:
                 hint = " The values look noisy: try DFO Noisy Problem = YES."
         self._report.end(exit.summary, x, rinfo, stats)
         if exit.errno:

@@ -9,7 +9,6 @@ from dfno_jax._adapters.nag.errors import TERMINATED, Errno, NagValueError, User
 from dfno_jax._adapters.nag.files import FileObjManager
 from dfno_jax._adapters.nag.handle import Handle, idle, live
 from dfno_jax._adapters.nag.solve import Solve
-from dfno_jax._drivers.host.minimize import attach_result
 
 STOP, RESCUE, FINISHED, EVALUATE, MONITOR = range(-2, 3)
 
@@ -63,7 +62,7 @@ def handle_solve_dfno(
         solve.stop(TERMINATED)
     except BaseException as error:
         solve.release()
-        attach_result(error, solve.optimizer)
+        solve.driver.attach_result(error)
         raise
     return Solution(*solve.finish())
 

@@ -16,7 +16,7 @@ from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import Posed, pose
 from dfno_jax._boundary.result import Result, summarise
 from dfno_jax._boundary.values import read_values, rounding
-from dfno_jax._core import start, stopping, transition
+from dfno_jax._core import control, start, transition
 from dfno_jax._core.numerics import select
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
@@ -38,7 +38,7 @@ class State:
     @property
     def done(self) -> Array:
         """Whether the run has ended."""
-        return stopping.status(self._run, self._problem) != int(Status.RUNNING)
+        return control.status(self._run, self._problem) != int(Status.RUNNING)
 
     @property
     def result(self) -> Result:

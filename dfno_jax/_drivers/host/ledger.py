@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.layout import Layout, as_array
+from dfno_jax._core.start import reopen
 from dfno_jax._core.state import Problem
 from dfno_jax._core.status import Status
-from dfno_jax._core.warm_start import reopen
 from dfno_jax._drivers.host.precision import Precision, as_evaluated, coarsen
 from dfno_jax._drivers.host.stepper import Stepper
 

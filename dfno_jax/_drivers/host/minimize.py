@@ -1,6 +1,5 @@
 """One call for any Python function: a host loop around the jitted step."""
 
-import contextlib
 import numbers
 import os
 import time
@@ -18,10 +17,9 @@ from dfno_jax._core.status import Status
 from dfno_jax._drivers.compiled.objective import read_args
 from dfno_jax._drivers.host import checkpoint as checkpoints
 from dfno_jax._drivers.host.checkpoint import FilePath
+from dfno_jax._drivers.host.driver import Driver
 from dfno_jax._drivers.host.evaluation import Evaluator, read_catch
 from dfno_jax._drivers.host.ledger import Evaluation
-from dfno_jax._drivers.host.optimizer import Optimizer
-from dfno_jax._drivers.host.precision import coarsen
 from dfno_jax._drivers.host.progress import progress_bar
 
 
@@ -72,70 +70,65 @@ def minimize(
     began = time.perf_counter()
     _check_arguments(fun, callback, traceable, executor, checkpoint, time_limit)
     kinds, deadline = read_catch(catch), began + (np.inf if time_limit is None else time_limit)
-    optimizer = Optimizer(x0, lower=lower, upper=upper, bounds=bounds, known=known, **options)
+    driver = Driver(x0, lower=lower, upper=upper, bounds=bounds, known=known, **options)
     if checkpoint is not None:
         if os.path.exists(checkpoint):
-            optimizer._resume(checkpoints.read(checkpoint), checkpoint)
-        optimizer.save(checkpoint)  # an unwritable path fails now, before anything is paid
+            driver.resume(checkpoints.read(checkpoint), checkpoint)
+        driver.save(checkpoint)  # an unwritable path fails now, before anything is paid
     if traceable is None:
         traceable = isinstance(fun, jax.stages.Wrapped)
-    evaluator = Evaluator(fun, read_args(args), optimizer._layout, kinds, traceable, executor)
+    evaluator = Evaluator(fun, read_args(args), driver.layout, kinds, traceable, executor)
     try:
-        with progress_bar(progress, optimizer._ledger) as refresh:
-            _run(optimizer, evaluator, callback, checkpoint, deadline, refresh)
+        with progress_bar(progress, driver) as refresh:
+            _run(driver, evaluator, callback, checkpoint, deadline, refresh)
     except BaseException as error:
-        attach_result(error, optimizer)
+        driver.attach_result(error)
         raise
-    return optimizer.result
-
-
-def attach_result(error: BaseException, optimizer: Optimizer) -> None:
-    with contextlib.suppress(AttributeError):  # an exception may be frozen
-        error.dfno_result = optimizer.result  # type: ignore[attr-defined]
+    return driver.result()
 
 
 def _run(
-    optimizer: Optimizer,
+    driver: Driver,
     evaluator: Evaluator,
     callback: Callable[[Result], object] | None,
     checkpoint: FilePath | None,
     deadline: float,
     refresh: Callable[[], None],
 ) -> None:
-    ledger, method = optimizer._ledger, optimizer._method
-    ledger.stepper = coarsen(ledger.stepper, evaluator.precision)
+    method = driver.method
+    driver.expect(evaluator.precision)
     vectorised = evaluator.traceable and evaluator.executor is None
-    first_size = max(first_rows(optimizer._layout.size, method), method.batch_size)
+    first_size = max(first_rows(driver.layout.size, method), method.batch_size)
 
     def deliver(place: int, call: Evaluation) -> None:
-        ledger.arrived[place] = call
+        driver.deliver(place, call)
         if checkpoint is not None:
             began = time.perf_counter()
-            optimizer.save(checkpoint)
-            optimizer._objective_seconds -= time.perf_counter() - began
+            driver.save(checkpoint)
+            driver.objective_seconds -= time.perf_counter() - began
         refresh()
 
     def out_of_time() -> bool:
         return time.perf_counter() >= deadline
 
-    while not optimizer.done:
-        steps = ledger.stepper.news.steps
+    while not driver.done:
+        steps = driver.news.steps
         size = first_size if vectorised and steps == 0 else method.batch_size
-        points, began = ledger.outstanding(size), time.perf_counter()
+        points, began = driver.outstanding(size), time.perf_counter()
         try:
             evaluator.evaluate(points, deliver, out_of_time)
         finally:
-            optimizer._objective_seconds += time.perf_counter() - began
-        optimizer._commit(size)
+            driver.objective_seconds += time.perf_counter() - began
+        driver.commit(size)
         refresh()
 
         if out_of_time():
-            optimizer._interrupt(Status.TIME_LIMIT)
-        if callback is not None and (optimizer.done or ledger.stepper.news.steps > steps):
+            driver.interrupt(Status.TIME_LIMIT)
+        if callback is not None and (driver.done or driver.news.steps > steps):
             try:
-                callback(optimizer.result)
+                callback(driver.result())
             except StopIteration:
-                optimizer._interrupt(Status.USER_STOP)
+                driver.interrupt(Status.USER_STOP)
 
 
 def _check_arguments(

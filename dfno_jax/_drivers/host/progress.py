@@ -4,13 +4,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from dfno_jax._drivers.host.ledger import Ledger
+from dfno_jax._drivers.host.driver import Driver
 
 DELAY = 1.5  # seconds before a bar appears unasked
 
 
 @contextmanager
-def progress_bar(wanted: bool | None, ledger: Ledger) -> Iterator[Callable[[], None]]:
+def progress_bar(wanted: bool | None, driver: Driver) -> Iterator[Callable[[], None]]:
     """Yields a function that brings the bar up to date."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
@@ -19,12 +19,12 @@ def progress_bar(wanted: bool | None, ledger: Ledger) -> Iterator[Callable[[], N
 
     from tqdm.auto import tqdm  # slow to import, and not needed by a script
 
-    budget, delay = int(ledger.stepper.problem.max_evals), DELAY if wanted is None else 0
-    with tqdm(total=budget, initial=len(ledger.history), unit="eval", delay=delay) as bar:
+    budget, delay = int(driver.problem.max_evals), DELAY if wanted is None else 0
+    with tqdm(total=budget, initial=driver.calls, unit="eval", delay=delay) as bar:
 
         def refresh() -> None:
-            news = ledger.stepper.news
+            news = driver.news
             bar.set_postfix_str(f"best={news.best:.6g}, radius={news.radius:.1e}", refresh=False)
-            bar.update(len(ledger.history) + len(ledger.arrived) - bar.n)
+            bar.update(driver.calls - bar.n)
 
         yield refresh

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from dfno_jax._boundary.layout import Layout
-from dfno_jax._core import start, stopping, transition, warm_start
+from dfno_jax._core import control, start, transition
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
@@ -72,9 +72,9 @@ class News(NamedTuple):
     @classmethod
     def of(cls, run: Run, problem: Problem, method: Method) -> "News":
         points, wanted = transition.upcoming(run, problem, method.batch_size)
-        steps, best = run.progress.steps + run.progress.scouts, problem.sign * run.best.value
+        steps, best = run.progress.steps + run.progress.searches, problem.sign * run.best.value
         return cls(
-            stopping.status(run, problem), steps, best, run.region.radius, wanted.sum(), points
+            control.status(run, problem), steps, best, run.region.radius, wanted.sum(), points
         )
 
     @classmethod
@@ -101,7 +101,7 @@ class Programs:
 
     @functools.cached_property
     def adopt(self) -> Callable[..., tuple[Array, Array]]:
-        return self._compile(warm_start.adopt)
+        return self._compile(transition.adopt)
 
     def _compile(self, change: Callable[..., Run]) -> Callable[..., tuple[Array, Array]]:
         def packed(

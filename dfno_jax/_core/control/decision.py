@@ -5,20 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core import archive, radius, rescue, resolution
-from dfno_jax._core.frame import admit
-from dfno_jax._core.geometry import Probe, best_probe, has_blind_spot
-from dfno_jax._core.model import Fit
+from dfno_jax._core.control import radius, resolution
+from dfno_jax._core.control.failures import has_failed
+from dfno_jax._core.model import Fit, holds
 from dfno_jax._core.numerics import code, magnitude, norm, select, tiny
+from dfno_jax._core.space import admit
 from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
-from dfno_jax._core.trust_step import Step
+from dfno_jax._core.step import GeometryStep, Step, geometry_step, has_blind_spot
 
 SHORT = 0.3  # a step under this share of the resolution says that the resolution is too coarse
-DOUBT = 14.0  # the variance of the slope above which a poor step is blamed on the points
-DOUBT_TO_REFINE = 2.2  # less is tolerated before the resolution falls
+POISED = 14.0  # the variance of the slope above which a poor step is blamed on the points
+POISED_TO_REFINE = 2.2  # less is tolerated before the resolution falls
 SURE = 0.2  # but more, up to 30 times, if the model's misfit is under this share of its curvature
-PROBE_LENGTH = 0.25  # of the radius,
-PROBE_FLOOR = 0.5  # but at least this share of the resolution
+GEOMETRY_LENGTH = 0.25  # of the radius,
+GEOMETRY_FLOOR = 0.5  # but at least this share of the resolution
 
 
 class Choice(NamedTuple):
@@ -55,25 +55,27 @@ def decide(
     suspect = short | outcome.disappointed | has_blind_spot(fit)
     probe = lax.cond(
         suspect,
-        lambda: best_probe(run, fit, step, _probe_length(region) / frame.radius, problem),
-        lambda: Probe(jnp.zeros_like(step.offset), jnp.zeros_like(length)),
+        lambda: geometry_step(run, fit, step, _geometry_length(region) / frame.radius, problem),
+        lambda: GeometryStep(jnp.zeros_like(step.offset), jnp.zeros_like(length)),
     )
-    doubt = probe.doubt * (frame.radius / region.radius) ** 2
-    patient = run.progress.probes < 2 * problem.free_count + 4  # rounding can make doubt incurable
-    unsound = (doubt > _tolerated_doubt(fit, short, at_floor)) & patient
+    variance = probe.variance * (frame.radius / region.radius) ** 2
+    patient = (
+        run.progress.probes < 2 * problem.free_count + 4
+    )  # rounding can keep the variance high
+    badly_poised = (variance > _tolerated_variance(fit, short, at_floor)) & patient
 
-    refines = ~unsound & (short | outcome.stuck)
+    refines = ~badly_poised & (short | outcome.stuck)
     aim = jnp.where(short, jnp.where(useful, length, 0), jnp.inf)
     region = select(refines, resolution.refine(region, aim, floor.radius), region)
 
     # The end needs a fit at the finest resolution, and its short step is still worth a try.
     fitted_there = at_floor & (frame.radius <= resolution.SLACK * level)
     untried = short & useful & (run.round.purpose != Purpose.SHORT_STEP)
-    probes, reach = unsound | ~useful, _probe_length(region)
+    probes, reach = badly_poised | ~useful, _geometry_length(region)
     probed = admit(frame.centre + frame.displace(probe.direction * reach / frame.radius), problem)
     return Choice(
         point=jnp.where(probes, probed, step.point),
-        purpose=code([(probes, Purpose.PROBE), (short, Purpose.SHORT_STEP)], Purpose.STEP),
+        purpose=code([(probes, Purpose.GEOMETRY), (short, Purpose.SHORT_STEP)], Purpose.STEP),
         length=jnp.where(probes, reach, length),
         region=region,
         exhausted=refines & fitted_there & ~untried,
@@ -83,14 +85,14 @@ def decide(
 
 def is_new(point: Array, run: Run, method: Method) -> Array:
     """Whether evaluating a point could tell anything. Under noise a repeat can."""
-    new = ~rescue.has_failed(run.failures, point)
-    return new if method.noisy else new & ~archive.holds(run.archive, point)
+    new = ~has_failed(run.failures, point)
+    return new if method.noisy else new & ~holds(run.archive, point)
 
 
-def _probe_length(region: Region) -> Array:
-    return jnp.maximum(PROBE_LENGTH * region.radius, PROBE_FLOOR * region.resolution)
+def _geometry_length(region: Region) -> Array:
+    return jnp.maximum(GEOMETRY_LENGTH * region.radius, GEOMETRY_FLOOR * region.resolution)
 
 
-def _tolerated_doubt(fit: Fit, short: Array, at_floor: Array) -> Array:
+def _tolerated_variance(fit: Fit, short: Array, at_floor: Array) -> Array:
     credit = jnp.clip(SURE * magnitude(fit.model.hessian) / fit.misfit, 1, 30) ** 2
-    return jnp.where(at_floor, 1, credit) * jnp.where(short, DOUBT_TO_REFINE, DOUBT)
+    return jnp.where(at_floor, 1, credit) * jnp.where(short, POISED_TO_REFINE, POISED)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from dfno_jax._core.model.design import within_range
 from dfno_jax._core.numerics import epsilon, huge, number
-from dfno_jax._core.state import Model
+from dfno_jax._core.state import Archive, Method, Model
 
 OUTLIER = 20.0  # a slope this many times the typical one is compressed
 OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
@@ -13,13 +14,13 @@ ABSURD = 1e20  # a slope this many times the typical one is a penalty, and is le
 CROWD = 8.0  # the log of the factor by which a slope can exceed the mean and still count in it
 
 
-def soften(
-    rises: Array, distances: Array, level: Array, prior: Model, adaptive: bool
-) -> tuple[Array, Array]:
-    """The rises above the centre's `level`, compressed where they dwarf the others.
+def screen(archive: Archive, distances: Array, prior: Model, method: Method) -> tuple[Array, Array]:
+    """The rises above the centre's value, compressed where they dwarf the others.
 
-    Also returns which of them are penalties. Those become zero.
+    Also returns which points to use. Penalties are left out, and their rises become zero.
     """
+    level, used = archive.values[archive.centre], within_range(archive, distances)
+    rises = jnp.where(used, archive.values - level, 0)
     telling = (rises > 10 * prior.noise) & (distances > 0)
     spans = distances + distances**2
     logs = jnp.log(rises) - jnp.log(spans)
@@ -29,12 +30,12 @@ def soften(
 
     # Penalties would drag a plain mean up to themselves, so it is taken again without them.
     typical = mean(telling & (logs < mean(telling) + CROWD))
-    cap = jnp.exp(typical) * (OUTLIER if adaptive else OUTLIER_CLASSIC) * spans
+    cap = jnp.exp(typical) * (OUTLIER if method.adaptive else OUTLIER_CLASSIC) * spans
     cap = jnp.minimum(jnp.maximum(cap, HEADROOM * (prior.ceiling - level)), huge(cap))
     excess = jnp.minimum(rises / cap, huge(cap))
     softened = jnp.where(telling & (excess > epsilon(cap)), cap * jnp.arcsinh(excess), rises)
     penalised = telling & (logs > typical + jnp.log(ABSURD)) & (rises / ABSURD > jnp.abs(level))
-    return jnp.where(penalised, 0, softened), penalised
+    return jnp.where(penalised, 0, softened), used & ~penalised
 
 
 def ceiling_after(prior: Model, level: Array, rises: Array) -> Array:

@@ -1,6 +1,6 @@
-"""Rival ways to read the stored values, of which a fit believes the likeliest.
+"""Hypotheses about the stored values, of which a fit believes the likeliest.
 
-A reading is a warp of f, and a share of the last Hessian to start from. Neither changes the
+A hypothesis is a warp of f, and a share of the last Hessian to start from. Neither changes the
 kernel, so one factorisation serves them all. Here values are rises above the centre's, and `last`
 is the last model in the same units.
 """
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dfno_jax._core import warp
+from dfno_jax._core.model import warp
 from dfno_jax._core.numerics import first_largest, number
 from dfno_jax._core.state import Method, Model
 
@@ -22,8 +22,8 @@ JACOBIAN = 0.6  # its weight in the likelihood; under 1 favours concave warps, a
 FORGET = 0.04  # the last Hessian is dropped if the misfit without it is this share of that with it
 
 
-class Reading(NamedTuple):
-    """One reading, or several along an axis. The last Hessian becomes share * (H + bend * g g')."""
+class Hypothesis(NamedTuple):
+    """One, or several along an axis. The last Hessian becomes share * (H + bend * g g')."""
 
     knee: Array
     share: Array
@@ -32,10 +32,10 @@ class Reading(NamedTuple):
     handicap: Array  # the log of the factor by which it must fit better to be believed
 
 
-def rivals(
+def candidates(
     rises: Array, distances: Array, used: Array, evidence: Array, last: Model, method: Method
-) -> Reading:
-    """First the plain reading, then the warps, and then a plain one that forgets the Hessian.
+) -> Hypothesis:
+    """First the plain hypothesis, then the warps, and then a plain one that forgets the Hessian.
 
     That is Powell's remedy for a Hessian that a wild value has spoilt.
     """
@@ -47,7 +47,7 @@ def rivals(
     premature = np.isfinite(multiples) & (evidence < EVIDENCE)
     last_rise = jnp.where(jnp.isfinite(last.value), last.value, 0)
     slopes = warp.log_slope(rises[:, None], knees[None]).sum(axis=0)
-    return Reading(
+    return Hypothesis(
         knees,
         share=jnp.where(forgets, 0, jnp.exp(warp.log_slope(last_rise, knees))),
         bend=warp.bend(last_rise, knees) - 1 / last.knee,
@@ -56,20 +56,24 @@ def rivals(
     )
 
 
-def unexplained(readings: Reading, rises: Array, steps: Array, last: Model) -> Array:
-    """The warped rises less what the last Hessian predicts: a column for each reading."""
+def unexplained(candidates: Hypothesis, rises: Array, steps: Array, last: Model) -> Array:
+    """The warped rises less what the last Hessian predicts: a column for each hypothesis."""
     curvatures = jnp.sum(steps @ last.hessian * steps, axis=1)[:, None]
-    curvatures += jnp.outer((steps @ last.gradient) ** 2, readings.bend)
-    return warp.apply(rises[:, None], readings.knee[None]) - readings.share[None] * curvatures / 2
+    curvatures += jnp.outer((steps @ last.gradient) ** 2, candidates.bend)
+    return (
+        warp.apply(rises[:, None], candidates.knee[None]) - candidates.share[None] * curvatures / 2
+    )
 
 
-def likeliest(readings: Reading, misfits: Array) -> tuple[Array, Reading]:
+def likeliest(candidates: Hypothesis, misfits: Array) -> tuple[Array, Hypothesis]:
     """Its index, and itself. In a tie, or where nothing is finite, the plain one."""
-    costs = jnp.log(misfits) + readings.shrinkage + readings.handicap
+    costs = jnp.log(misfits) + candidates.shrinkage + candidates.handicap
     index = first_largest(jnp.where(costs < costs[0], -costs, -jnp.inf))
-    return index, Reading(*(entries[index] for entries in readings))
+    return index, Hypothesis(*(entries[index] for entries in candidates))
 
 
-def inherited_hessian(reading: Reading, last: Model) -> Array:
+def inherited_hessian(hypothesis: Hypothesis, last: Model) -> Array:
     symmetric = (last.hessian + last.hessian.T) / 2
-    return reading.share * (symmetric + reading.bend * jnp.outer(last.gradient, last.gradient))
+    return hypothesis.share * (
+        symmetric + hypothesis.bend * jnp.outer(last.gradient, last.gradient)
+    )

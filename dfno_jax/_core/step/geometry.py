@@ -1,11 +1,10 @@
-"""Probes: points chosen to teach the model the part of the gradient that it knows least."""
+"""Geometry steps, or probes: points that teach the model the slope that it knows least."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.frame import admit
 from dfno_jax._core.model import Fit
 from dfno_jax._core.numerics import (
     diagonal,
@@ -17,17 +16,18 @@ from dfno_jax._core.numerics import (
     normalise,
     unit_sized,
 )
+from dfno_jax._core.space import admit
 from dfno_jax._core.state import Problem, Run
-from dfno_jax._core.trust_step import Step
+from dfno_jax._core.step.trust_step import Step
 
-POWER_STEPS = 3  # the direction of most doubt is needed only roughly
+POWER_STEPS = 3  # the direction of largest variance is needed only roughly
 DOWNHILL = 2.0  # how much more a probe is worth if it may also lower f
 RISKY = 0.01  # and how much less if it heads for the point that has just failed
 
 
-class Probe(NamedTuple):
+class GeometryStep(NamedTuple):
     direction: Array  # (n,), in the region's coordinates; shorter than 1 if the box is in the way
-    doubt: Array  # the largest variance of the slope along any probe worth making
+    variance: Array  # the largest variance of the slope along any probe worth making
 
 
 def has_blind_spot(fit: Fit) -> Array:
@@ -44,7 +44,7 @@ def least_known(covariance: Array) -> Array:
     return direction
 
 
-def best_probe(run: Run, fit: Fit, step: Step, length: Array, problem: Problem) -> Probe:
+def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Problem) -> GeometryStep:
     """The most informative feasible probe of the given length, in radii.
 
     The candidates go to both sides along the least known direction within the step's face, and
@@ -70,4 +70,4 @@ def best_probe(run: Run, fit: Fit, step: Step, length: Array, problem: Problem) 
     latest = run.failures.points[(run.failures.total - 1) % len(run.failures.points)]
     risky = (run.failures.streak > 0) & (directions @ normalise(frame.locate(latest)) > 0.7)
     worth = variances * jnp.where(risky, RISKY, jnp.where(slopes < 0, DOWNHILL, 1))
-    return Probe(directions[first_largest(worth)], variances.max())
+    return GeometryStep(directions[first_largest(worth)], variances.max())

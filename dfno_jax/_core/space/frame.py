@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.numerics import norm
+from dfno_jax._core.space.feasible import admit
 from dfno_jax._core.state import Archive, Problem, Region
 
 CRAMPED = 0.7  # a side that keeps less than this share of the other's length is given up
@@ -51,12 +52,3 @@ def roomier(bases: Array, steps: Array, frame: Frame, problem: Problem) -> Array
     ahead, behind = admit(bases + moves, problem), admit(bases - moves, problem)
     room = [norm(frame._replace(centre=bases).locate(side)) for side in (ahead, behind)]
     return jnp.where((room[0] >= CRAMPED * room[1])[..., None], ahead, behind)
-
-
-def admit(points: Array, problem: Problem) -> Array:
-    """The nearest points inside the box that the objective can tell apart."""
-    if points.dtype == jnp.float64:
-        single = lax.reduce_precision(points, exponent_bits=11, mantissa_bits=23)
-        points = jnp.where(problem.point_epsilon > 1e-10, single, points)
-    lower, upper = (jnp.broadcast_to(v, points.shape) for v in (problem.lower, problem.upper))
-    return jnp.minimum(jnp.maximum(points, lower), upper)

@@ -42,7 +42,9 @@ def _features(steps: Array, shape: Array, normals: Array) -> tuple[Array, Array,
     return squares, curvatures, (steps @ normals.T) ** 2
 
 
-def build(steps: Array, hessian: Array, normals: Array, problem: Problem, adaptive: bool) -> Kernel:
+def build_kernel(
+    steps: Array, hessian: Array, normals: Array, problem: Problem, adaptive: bool
+) -> Kernel:
     shape = unit_sized(hessian)
     shape /= divisor(jnp.sqrt(jnp.sum(shape * shape) / problem.dimension))
     gram = steps @ steps.T

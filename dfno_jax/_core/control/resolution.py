@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dfno_jax._core.control.radius import Outcome
 from dfno_jax._core.numerics import code, magnitude, norm, number, tiny
-from dfno_jax._core.radius import Outcome
 from dfno_jax._core.state import Model, Problem, Purpose, Region, Run
 from dfno_jax._core.status import Limit
 

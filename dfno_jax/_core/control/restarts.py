@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from dfno_jax._core import rescue
-from dfno_jax._core.archive import spread
-from dfno_jax._core.decision import Choice
+from dfno_jax._core.control.decision import Choice
+from dfno_jax._core.model import spread
 from dfno_jax._core.numerics import number, select
+from dfno_jax._core.space import random_point
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
 from dfno_jax._core.status import Limit
 
@@ -54,7 +54,7 @@ def _restart_point(choice: Choice, run: Run, problem: Problem) -> Choice:
     radius = problem.radius_init
     reach = radius * problem.scale / jnp.sqrt(problem.dimension / 3).clip(min=1)
     return choice._replace(
-        point=rescue.random_point(run.model.centre, reach, -1 - run.progress.steps, problem),
+        point=random_point(run.model.centre, reach, -1 - run.progress.steps, problem),
         purpose=jnp.int32(Purpose.SAMPLE),
         length=radius,
         region=run.region._replace(radius=radius, resolution=radius),

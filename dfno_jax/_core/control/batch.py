@@ -4,19 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core import rescue
-from dfno_jax._core.decision import Choice, is_new
-from dfno_jax._core.frame import admit, roomier
+from dfno_jax._core.control.decision import Choice, is_new
 from dfno_jax._core.model import Fit
 from dfno_jax._core.numerics import Count, eigh, namespace, number, unit_sized
+from dfno_jax._core.space import admit, random_point, random_reach, roomier
 from dfno_jax._core.state import Method, Problem, Purpose, Run
-from dfno_jax._core.trust_step import Step
+from dfno_jax._core.step import Step
 
 FARTHER = 2.0  # times the step, in case the region was too small
 NEARER = 0.5  # and in case it was too large, in rounds of eight or more
 AT_EDGE = 0.9  # in radii: multiples are tried only of a step that the region has cut short
-SATELLITE = 0.18  # of the step's length: how far round the step its gradient is measured
-OFF_FACE = 1e-3  # the weight of doubt about directions that leave a bound
+STENCIL = 0.18  # of the step's length: how far round the step its gradient is measured
+OFF_FACE = 1e-3  # the weight of the variance along directions that leave a bound
 MANY_VARIABLES = 32  # with fewer, a serial run does better to fit after each evaluation
 VARIABLES_PER_PLACE = 8
 STEPS_PER_PLACE = 10  # an easy problem is solved before its rounds have grown
@@ -38,16 +37,16 @@ def fill(
 ) -> tuple[Array, Array]:
     """The round's distinct points, at the top of `round_size` rows, and how many they are.
 
-    Beside a step go multiples of it, and satellites that make the next model good there. Beside
-    a probe go more probes, and beside a scout more scouts.
+    Beside a step go multiples of it, and a stencil that makes the next model good there. Beside
+    a probe go more probes, and beside a random point more of those.
     """
     if method.round_size == 1:
         return choice.point[None], jnp.int32(1)
     frame, count = fit.frame, method.round_size - 1
-    stepping, scouting = choice.purpose == Purpose.STEP, choice.purpose == Purpose.SCOUT
-    from_centre = scouting | (choice.purpose == Purpose.PROBE)
+    stepping, searching = choice.purpose == Purpose.STEP, choice.purpose == Purpose.SEARCH
+    from_centre = searching | (choice.purpose == Purpose.GEOMETRY)
     base = jnp.where(from_centre, frame.centre, choice.point)
-    length = jnp.where(stepping, SATELLITE * choice.length, choice.length)
+    length = jnp.where(stepping, STENCIL * choice.length, choice.length)
     length = jnp.where(choice.purpose == Purpose.SAMPLE, choice.region.radius, length)
     length = jnp.where(stepping, length, length.clip(min=choice.region.resolution / 2))
 
@@ -56,16 +55,16 @@ def fill(
     places = jnp.arange(count, dtype=jnp.int32)
     extends = stepping & (choice.length > AT_EDGE * frame.radius)
     ranks = jnp.where(extends, places - len(multiples), places + number(from_centre, places))
-    points = _satellites(base, length / frame.radius, ranks, fit, step, problem)
+    points = _stencil(base, length / frame.radius, ranks, fit, step, problem)
     for place, multiple in enumerate(multiples):
         along = admit(frame.centre + multiple * (choice.point - frame.centre), problem)
         points = points.at[place].set(jnp.where(extends, along, points[place]))
 
     # Random points stand in for those that the box or rounding has merged.
-    reach = rescue.random_reach(length, choice.region, scouting, problem)
+    reach = random_reach(length, choice.region, searching, problem)
     draws = run.progress.evaluations + 1 + places
-    spares = jax.vmap(rescue.random_point, (None, None, 0, None))(base, reach, draws, problem)
-    useful = _worthwhile(jnp.vstack([choice.point, points]), run, method)[1:] & ~scouting
+    spares = jax.vmap(random_point, (None, None, 0, None))(base, reach, draws, problem)
+    useful = _worthwhile(jnp.vstack([choice.point, points]), run, method)[1:] & ~searching
     points = jnp.vstack([choice.point, jnp.where(useful[:, None], points, spares)])
 
     kept = _worthwhile(points, run, method).at[0].set(True)
@@ -82,10 +81,10 @@ def _places(choice: Choice, run: Run, problem: Problem, method: Method) -> Array
     return grown.clip(method.batch_size, round_size(problem.free_count, method))
 
 
-def _satellites(
+def _stencil(
     base: Array, length: Array, ranks: Array, fit: Fit, step: Step, problem: Problem
 ) -> Array:
-    """Points round `base`, along the directions of the given ranks in doubt.
+    """Points round `base`, along the directions of the given ranks in variance.
 
     Past the last direction they start again on the other side, and then farther out.
     """

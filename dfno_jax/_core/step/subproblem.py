@@ -1,12 +1,10 @@
-"""The model's least value in the region and the box, by an active-set method."""
+"""The least value of a quadratic in a ball and between planes, by an active-set method."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core.frame import Frame, admit
-from dfno_jax._core.model import decrease
 from dfno_jax._core.numerics import (
     add_diagonal,
     cholesky,
@@ -16,13 +14,9 @@ from dfno_jax._core.numerics import (
     identity,
     norm,
     normalised,
-    number,
     put,
     solve_lower,
-    unit_sized,
 )
-from dfno_jax._core.rescue import Wall
-from dfno_jax._core.state import Model, Problem
 
 NEWTON_STEPS = 8  # on the secular equation; the first guess is close, and from the safe side
 MOST_FACES = 60  # each costs an eigendecomposition, and any of them gives a feasible step
@@ -42,18 +36,6 @@ class Face(NamedTuple):
     step: Array  # (n,)
     sides: Array  # (c,): -1 when held below, 1 when held above, else 0
     projector: Array  # (n, n), onto the directions that stay on the face
-
-
-class Step(NamedTuple):
-    """A trust-region step, measured as it is after rounding."""
-
-    point: Array  # (n,), in the user's units
-    offset: Array  # (n,), in the region's coordinates
-    gain: Array  # the decrease that the model predicts
-    held: Array  # (n,): which variables are held on a bound
-    wall: Wall
-    walled: Array  # whether the wall holds it
-    projector: Array  # (n, n)
 
 
 def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Array]:
@@ -116,36 +98,3 @@ def constrained_step(gradient: Array, hessian: Array, slabs: Slabs, sides: Array
     most = min(2 * len(sides) + 2, MOST_FACES)
     start = Face(jnp.zeros_like(gradient), sides, unit), jnp.int32(0), jnp.bool_(True)
     return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, start)[0]
-
-
-def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step:
-    """Minimise the model over the region and the box, on the safe side of the wall."""
-    centre, reach = frame.centre, frame.reach
-    movable = problem.free & (reach > problem.point_epsilon * jnp.abs(centre))
-    below = jnp.where(movable, (problem.lower - centre) / reach, 0)
-    above = jnp.where(movable, (problem.upper - centre) / reach, 0)
-    downhill = -unit_sized(model.gradient) @ frame.metric
-    pressed = ~movable | jnp.where(downhill > 0, above <= 0, below >= 0)
-    sides = number(pressed & (downhill > 0), below) - number(pressed & ~(downhill > 0), below)
-
-    slabs = Slabs(
-        jnp.vstack([frame.normals, wall.normal]),
-        jnp.append(below, -2),
-        jnp.append(above, wall.distance),
-    )
-    face = constrained_step(model.gradient, model.hessian, slabs, jnp.append(sides, 0))
-
-    sides = jnp.where(movable, face.sides[:-1], 0)
-    point = jnp.where(movable, centre + frame.displace(face.step), centre)
-    point = jnp.where(sides < 0, problem.lower, jnp.where(sides > 0, problem.upper, point))
-    point = admit(point, problem)
-    offset = frame.locate(point)
-    return Step(
-        point,
-        offset,
-        decrease(model, offset),
-        sides != 0,
-        wall,
-        face.sides[-1] != 0,
-        face.projector,
-    )

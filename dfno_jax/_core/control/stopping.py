@@ -3,20 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core import rescue
-from dfno_jax._core.decision import Choice
-from dfno_jax._core.numerics import code, huge, number, tiny
-from dfno_jax._core.resolution import SLACK
-from dfno_jax._core.state import Method, Problem, Purpose, Run
+from dfno_jax._core.control.decision import Choice
+from dfno_jax._core.control.failures import has_failed
+from dfno_jax._core.control.resolution import SLACK
+from dfno_jax._core.control.search import sweep_length
+from dfno_jax._core.numerics import code, huge, tiny
+from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Limit, Status
-from dfno_jax._core.trust_step import Step
+from dfno_jax._core.step import Step
 
-SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
-SLOW_SHARE_OF_VALUE = 1e-4  # and less than this share of the value
 SLOW_PATIENCE = 5  # times `max_slow_steps`, while the resolution is still coarse
 FAR = 1e12  # times the problem's own lengths: a variable that goes this far has escaped
 MOST_BREAKDOWNS = 8  # by then the jitter outweighs the data
-SCOUTING_SWEEPS = 12  # before a run without any value gives up
+SEARCH_SWEEPS = 12  # before a run without any value gives up
 NOISE_RATIO = 0.1  # values that vary this much at a hundredth of the radius are noisy,
 NOISE_ROUNDINGS = 3e4  # unless rounding explains it
 
@@ -41,10 +40,10 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
     """Give the method's verdict."""
     progress, region = run.progress, run.region
     found, all_fixed = jnp.isfinite(run.best.value), problem.free_count == 0
-    sweep = rescue.scouts_per_sweep(problem)
-    searched = all_fixed | (progress.scouts > SCOUTING_SWEEPS * sweep)
+    sweep = sweep_length(problem)
+    searched = all_fixed | (progress.searches > SEARCH_SWEEPS * sweep)
     hemmed_in = (region.radius <= SLACK * region.finest) & (run.failures.streak > 2 * sweep)
-    on_edge = (step.wall.distance < 1) | rescue.has_failed(run.failures, step.point)
+    on_edge = (step.wall.distance < 1) | has_failed(run.failures, step.point)
 
     smooth = not method.noisy  # a noisy run ends by its restarts
     rough = smooth & _stalls_on_noise(run, problem)
@@ -67,44 +66,6 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
     return run._replace(
         progress=progress._replace(verdict=code(verdicts, Status.RUNNING), limit=limit)
     )
-
-
-def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
-    """Update the running measures with the round that `last` had just finished."""
-    progress, ended, before = last.progress, last.round, last.model.value
-    first_value = jnp.where(progress.steps == 0, run.model.value, progress.first_value)
-    refined = choice.region.resolution < last.region.resolution
-    dwell = jnp.where(refined, 0, progress.dwell + ended.size)
-
-    # Small gains are normal near a minimum. They are slow only once the resolution has stood
-    # still for far longer than a converging run needs.
-    gain = before - ended.lowest
-    small = gain < jnp.minimum(
-        SLOW_SHARE_OF_FALL * (first_value - before), SLOW_SHARE_OF_VALUE * jnp.abs(before)
-    )
-    lingering = dwell // (problem.free_count + 1) >= problem.max_slow_steps
-    counted = jnp.where(small & lingering, progress.slow_steps + 1, 0)
-    slow_steps = jnp.where(
-        (ended.purpose == Purpose.STEP) & (gain > 0), counted, progress.slow_steps
-    )
-
-    change = jnp.log(jnp.abs(gain) + tiny(gain))
-    averaged = jnp.where(progress.steps > 1, (3 * progress.variation + change) / 4, change)
-    variation = jnp.where(jnp.isfinite(change), averaged, progress.variation)
-    coarse = (ended.length >= jnp.maximum(100 * problem.radius_final, problem.slow_radius)) & (
-        progress.steps > 0
-    )
-
-    probing = (choice.purpose == Purpose.PROBE) & ~refined
-    progress = progress._replace(
-        probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
-        slow_steps=jnp.where(refined, 0, slow_steps),
-        dwell=dwell,
-        first_value=first_value,
-        variation=variation,
-        coarse_variation=jnp.where(coarse, variation, progress.coarse_variation),
-    )
-    return run._replace(progress=progress)
 
 
 def _has_escaped(run: Run, problem: Problem) -> Array:

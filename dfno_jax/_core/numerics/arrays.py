@@ -1,9 +1,8 @@
-"""Small numerical tools that the parts share."""
+"""Masks, sizes and lengths."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import ParamSpec, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +11,11 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 Count = TypeVar("Count", int, Array)
-Inputs = ParamSpec("Inputs")
 
 
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is JAX's, else `numpy`, which has nothing to compile."""
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def full_precision(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
-    """Ask for exact matrix products. By default a GPU keeps ten bits of a float32's mantissa."""
-
-    @functools.wraps(function)
-    def precise(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Tree:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return precise
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -47,19 +34,6 @@ def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
     for holds, candidate in reversed(cases):
         chosen = xp.where(holds, np.int32(candidate), chosen)
     return cast(Array, chosen)
-
-
-def epsilon(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).eps)
-
-
-def tiny(array: Array) -> float:
-    return float(jnp.finfo(array.dtype).tiny)
-
-
-def huge(array: Array) -> float:
-    """The largest magnitude to compute with: it leaves room for a few sums."""
-    return float(jnp.finfo(array.dtype).max) / 64
 
 
 def magnitude(array: Array) -> Array:
@@ -97,38 +71,6 @@ def number(condition: Array, like: Array) -> Array:
     return condition.astype(like.dtype)
 
 
-def identity(like: Array) -> Array:
-    return jnp.eye(like.shape[-1], dtype=like.dtype)
-
-
-def diagonal(matrix: Array) -> Array:
-    """As a slice, which fuses. `jnp.diagonal` is a gather, with kernels of its own to compile."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def add_diagonal(matrix: Array, entries: Array) -> Array:
-    return matrix + identity(matrix) * entries[None]
-
-
-def cholesky(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns."""
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
-    return values, vectors
-
-
-def solve_lower(factor: Array, sides: Array, *, transposed: bool = False) -> Array:
-    """Solve with a lower triangular matrix or its transpose, for a vector or for columns."""
-    columns = sides.reshape(len(sides), -1)
-    solved = lax.linalg.triangular_solve(
-        factor, columns, left_side=True, lower=True, transpose_a=transposed
-    )
-    return solved.reshape(sides.shape)
-
-
 def put(array: Array, index: Array, entry: Array | float) -> Array:
     """`array.at[index].set(entry)` as a select, which fuses and stays fast under `vmap`."""
     chosen = lax.broadcasted_iota(index.dtype, array.shape, 0) == index
@@ -138,16 +80,3 @@ def put(array: Array, index: Array, entry: Array | float) -> Array:
 def first_largest(scores: Array) -> Array:
     """`argmax` as int32, whether or not x64 is on."""
     return lax.argmax(scores, 0, jnp.int32)
-
-
-def scatter(seed: Array, draw: Array, like: Array) -> Array:
-    """A repeatable vector spread over (-1, 1), different for each seed and draw.
-
-    A few rounds of multiplying and shifting suffice to pick directions. The generator of
-    `jax.random` would add a good part to every user's compile time.
-    """
-    bits = jnp.arange(like.size, dtype=jnp.uint32)
-    for word in (seed, draw, seed, draw):
-        bits = (bits + word.astype(jnp.uint32) + 1) * jnp.uint32(2654435761)
-        bits ^= bits >> 15
-    return (number(bits >> 9, like) + 0.5) / 2**22 - 1

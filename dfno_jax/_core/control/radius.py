@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dfno_jax._core.archive import spread
-from dfno_jax._core.frame import frame_at
+from dfno_jax._core.model import spread
 from dfno_jax._core.numerics import huge, norm
+from dfno_jax._core.space import frame_at
 from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
 
 POOR_RATIO = 0.07  # of actual to predicted decrease: up to here a step has disappointed
@@ -43,9 +43,9 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
         jnp.where(was_step, _after_step(run, ratio, problem, method), region.radius),
         _after_failure(run, was_step, problem),
     )
-    # A scout that found a slope has shown how far away it is.
-    scouted = jnp.where(spread(run.archive) > 0, last.length, 0).clip(min=region.radius)
-    radius = jnp.where(last.purpose == Purpose.SCOUT, scouted, radius)
+    # A random point that found a slope has shown how far away it is.
+    searched = jnp.where(spread(run.archive) > 0, last.length, 0).clip(min=region.radius)
+    radius = jnp.where(last.purpose == Purpose.SEARCH, searched, radius)
     first = region.radius * problem.dimension**FIRST
     radius = jnp.where(last.purpose == Purpose.START, first, radius)
 

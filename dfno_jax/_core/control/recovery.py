@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core import rescue
-from dfno_jax._core.archive import spread
-from dfno_jax._core.decision import Choice, is_new
+from dfno_jax._core.control.decision import Choice, is_new
+from dfno_jax._core.control.search import is_blind, search_radius
 from dfno_jax._core.numerics import code, identity, number, select
+from dfno_jax._core.space import random_point, random_reach
 from dfno_jax._core.state import Method, Model, Problem, Purpose, Run
 from dfno_jax._core.status import Limit
-from dfno_jax._core.trust_step import Step
+from dfno_jax._core.step import Step
 
 
 def safeguard(
@@ -20,7 +20,7 @@ def safeguard(
     A broken model, one that has overflowed or could not be factorised, starts afresh in a
     round region.
     """
-    progress, blind = run.progress, _is_blind(run, problem)
+    progress, blind = run.progress, is_blind(run, problem)
     broken = ~jnp.isfinite(step.gain + run.model.value + choice.point).all()
     point, length, new = lax.cond(
         lost := blind | broken | ~is_new(choice.point, run, method),
@@ -30,7 +30,7 @@ def safeguard(
     unit, afresh = identity(point), blind | broken
     choice = Choice(
         point=point,
-        purpose=code([(blind, Purpose.SCOUT), (lost, Purpose.PROBE)], choice.purpose),
+        purpose=code([(blind, Purpose.SEARCH), (lost, Purpose.GEOMETRY)], choice.purpose),
         length=length,
         region=select(afresh, run.region._replace(axes=unit, metric=unit), choice.region),
         exhausted=~afresh & (choice.exhausted | ~new),
@@ -38,18 +38,10 @@ def safeguard(
     )
     progress = progress._replace(
         steps=progress.steps + number(~blind, progress.steps),
-        scouts=progress.scouts + number(blind, progress.steps),
+        searches=progress.searches + number(blind, progress.steps),
         breakdowns=jnp.where(broken & ~blind, progress.breakdowns + 1, 0),
     )
     return run._replace(model=select(broken, _blank(run), run.model), progress=progress), choice
-
-
-def _is_blind(run: Run, problem: Problem) -> Array:
-    """Whether no evaluation has succeeded, or the start seems to lie on a plateau."""
-    progress, stored = run.progress, run.archive.used.sum(dtype=jnp.int32)
-    level = spread(run.archive) <= problem.value_epsilon * jnp.abs(run.model.value)
-    hopeful = (progress.steps == 0) & (progress.scouts < rescue.scouts_per_sweep(problem))
-    return (stored == 0) | ((stored > problem.free_count) & level & hopeful)
 
 
 def _random_point(
@@ -57,10 +49,10 @@ def _random_point(
 ) -> tuple[Array, Array, Array]:
     """The point, roughly its distance, and whether it is new."""
     region, centre = choice.region, run.model.centre
-    length = jnp.where(blind, rescue.scouting_radius(run.progress.scouts, problem), region.radius)
-    reach = rescue.random_reach(length, region, blind, problem)
+    length = jnp.where(blind, search_radius(run.progress.searches, problem), region.radius)
+    reach = random_reach(length, region, blind, problem)
     reach = jnp.maximum(reach, 8 * problem.point_epsilon * jnp.abs(centre))
-    point = rescue.random_point(centre, reach, run.progress.evaluations, problem)
+    point = random_point(centre, reach, run.progress.evaluations, problem)
     return point, length, is_new(point, run, method)
 
 

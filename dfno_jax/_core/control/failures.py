@@ -1,0 +1,33 @@
+"""Evaluations that say "not here", and nothing more."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.model import variation
+from dfno_jax._core.numerics import magnitude, number, put
+from dfno_jax._core.state import Failures, Run
+
+PENALTY = 1e7  # a rise this many times the model's variation says "not here", and nothing more
+MEMORY = 0.75  # of the failure rate, per evaluation
+
+
+def is_failure(value: Array, run: Run) -> Array:
+    """Whether a value is no number, or a penalty that would drown every other."""
+    model = run.model
+    rise = (value - model.value) / PENALTY
+    informed = (run.progress.steps > 0) & (magnitude(model.gradient) > 0)
+    return ~jnp.isfinite(value) | (informed & (rise > variation(model) + jnp.abs(model.value)))
+
+
+def note_failure(failures: Failures, point: Array, failed: Array) -> Failures:
+    row = jnp.where(failed, failures.total % len(failures.points), -1)
+    return Failures(
+        points=put(failures.points, row, point),
+        total=failures.total + number(failed, failures.total),
+        streak=jnp.where(failed, failures.streak + 1, 0),
+        rate=MEMORY * failures.rate + (1 - MEMORY) * number(failed, failures.rate),
+    )
+
+
+def has_failed(failures: Failures, point: Array) -> Array:
+    return jnp.any(jnp.all(failures.points == point[None], axis=1))

@@ -1,0 +1,48 @@
+"""The running measures that the rules for stopping read."""
+
+import jax.numpy as jnp
+
+from dfno_jax._core.control.decision import Choice
+from dfno_jax._core.numerics import number, tiny
+from dfno_jax._core.state import Problem, Purpose, Run
+
+SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
+SLOW_SHARE_OF_VALUE = 1e-4  # and less than this share of the value
+
+
+def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
+    """Update the running measures with the round that `last` had just finished."""
+    progress, ended, before = last.progress, last.round, last.model.value
+    first_value = jnp.where(progress.steps == 0, run.model.value, progress.first_value)
+    refined = choice.region.resolution < last.region.resolution
+    dwell = jnp.where(refined, 0, progress.dwell + ended.size)
+
+    # Small gains are normal near a minimum. They are slow only once the resolution has stood
+    # still for far longer than a converging run needs.
+    gain = before - ended.lowest
+    small = gain < jnp.minimum(
+        SLOW_SHARE_OF_FALL * (first_value - before), SLOW_SHARE_OF_VALUE * jnp.abs(before)
+    )
+    lingering = dwell // (problem.free_count + 1) >= problem.max_slow_steps
+    counted = jnp.where(small & lingering, progress.slow_steps + 1, 0)
+    slow_steps = jnp.where(
+        (ended.purpose == Purpose.STEP) & (gain > 0), counted, progress.slow_steps
+    )
+
+    change = jnp.log(jnp.abs(gain) + tiny(gain))
+    averaged = jnp.where(progress.steps > 1, (3 * progress.variation + change) / 4, change)
+    variation = jnp.where(jnp.isfinite(change), averaged, progress.variation)
+    coarse = (ended.length >= jnp.maximum(100 * problem.radius_final, problem.slow_radius)) & (
+        progress.steps > 0
+    )
+
+    probing = (choice.purpose == Purpose.GEOMETRY) & ~refined
+    progress = progress._replace(
+        probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
+        slow_steps=jnp.where(refined, 0, slow_steps),
+        dwell=dwell,
+        first_value=first_value,
+        variation=variation,
+        coarse_variation=jnp.where(coarse, variation, progress.coarse_variation),
+    )
+    return run._replace(progress=progress)

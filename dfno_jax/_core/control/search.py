@@ -1,0 +1,27 @@
+"""The random search of a run that has no model to go by."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.model import spread
+from dfno_jax._core.numerics import number
+from dfno_jax._core.state import Problem, Run
+
+
+def sweep_length(problem: Problem) -> Array:
+    return problem.free_count + 8
+
+
+def search_radius(searches: Array, problem: Problem) -> Array:
+    """Sweeps out to 1,000 first radii. Every third random point looks as much closer in instead."""
+    sweep = sweep_length(problem)
+    decades = 3 * number(searches % sweep + 1, problem.start) / number(sweep, problem.start)
+    return problem.radius_init * 10 ** jnp.where(searches % 3 == 2, -decades, decades)
+
+
+def is_blind(run: Run, problem: Problem) -> Array:
+    """Whether no evaluation has succeeded, or the start seems to lie on a plateau."""
+    progress, stored = run.progress, run.archive.used.sum(dtype=jnp.int32)
+    level = spread(run.archive) <= problem.value_epsilon * jnp.abs(run.model.value)
+    hopeful = (progress.steps == 0) & (progress.searches < sweep_length(problem))
+    return (stored == 0) | ((stored > problem.free_count) & level & hopeful)

@@ -1,0 +1,16 @@
+"""From evaluations to a quadratic model, and to a region that is shaped like it."""
+
+from dfno_jax._core.model.archive import automatic_capacity, holds, insert, spread
+from dfno_jax._core.model.quadratic import Fit, decrease, variation
+from dfno_jax._core.model.update import learn
+
+__all__ = [
+    "Fit",
+    "automatic_capacity",
+    "decrease",
+    "holds",
+    "insert",
+    "learn",
+    "spread",
+    "variation",
+]

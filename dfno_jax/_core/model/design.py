@@ -1,0 +1,71 @@
+"""The stored points as one fit sees them, and the covariance among them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.model.regression import Regression, regress
+from dfno_jax._core.numerics import (
+    add_diagonal,
+    diagonal,
+    epsilon,
+    huge,
+    identity,
+    number,
+    solve_lower,
+)
+from dfno_jax._core.state import Archive, Problem
+
+JITTER = 4.0  # in roundings for each point: enough to keep the factorisation alive
+JITTER_GROWTH = 30.0  # after each breakdown
+
+
+class Design(NamedTuple):
+    """Where the points lie. The rows of points that are left out are zero."""
+
+    steps: Array  # (m, n), in the region's coordinates
+    used: Array  # (m,)
+    freedom: Array  # how many points there are beyond those of an affine function
+
+    @classmethod
+    def of(cls, steps: Array, used: Array, problem: Problem) -> "Design":
+        freedom = number(used, steps).sum() - problem.dimension - 1
+        return cls(jnp.where(used[:, None], steps, 0), used, freedom)
+
+
+def within_range(archive: Archive, distances: Array) -> Array:
+    """Which points a kernel can take, with its eighth powers."""
+    return archive.used & (distances < huge(distances) ** 0.11)
+
+
+def regress_on(
+    design: Design, kernel: Array, variances: Array, targets: Array, breakdowns: Array
+) -> Regression:
+    """Fit an affine function to each column of targets, under errors with this kernel and with
+    independent variances besides."""
+    steps, used, _ = design
+    # A linear term in the kernel changes no fit, since the affine part is free. It keeps the
+    # matrix well conditioned among points near the centre.
+    matrix = kernel + steps @ steps.T
+    jitter = JITTER * epsilon(steps) * len(steps) * JITTER_GROWTH ** number(breakdowns, steps)
+    nugget = jitter * diagonal(matrix) + epsilon(steps) ** 1.5 + variances
+    matrix = add_diagonal(matrix, jnp.where(used, nugget, 1))
+    return regress(matrix, jnp.column_stack([number(used, steps), steps]), targets, jitter)
+
+
+def kernel_weights(design: Design, regression: Regression, residuals: Array) -> Array:
+    """The weight of each point's kernel in the mean, from whitened residuals."""
+    weights = solve_lower(regression.factor, residuals, transposed=True)
+    # Until there are more points than an affine function fits, these weights are only rounding.
+    return jnp.where(design.freedom > 0, weights, 0)
+
+
+def slope_covariance(regression: Regression, problem: Problem) -> Array:
+    """The gradient's covariance, less what the linear term of `regress_on` has added."""
+    covariance = regression.covariance[1:, 1:]
+    return on_free(covariance - identity(covariance), problem)
+
+
+def on_free(matrix: Array, problem: Problem) -> Array:
+    return jnp.where(problem.free[:, None] & problem.free[None], matrix, 0)

@@ -1,0 +1,31 @@
+"""What a fit gives, and how to read its quadratic."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from dfno_jax._core.numerics import magnitude
+from dfno_jax._core.space import Frame
+from dfno_jax._core.state import Model
+
+
+class Fit(NamedTuple):
+    """A model, and what else its fit tells. Only the model outlives the step."""
+
+    model: Model
+    frame: Frame
+    distances: Array  # (m,): of the stored points, in radii
+    covariance: Array  # (n, n), of the gradient, in units of the kernel's amplitude
+    smoothed: Array  # (m,): the stored values without their noise
+    misfit: Array  # the data's distance from the prior, in units of f
+    log_volume: Array  # what the likelihood loses besides the misfit
+
+
+def decrease(model: Model, step: Array) -> Array:
+    """How much lower the model is at a step u than at its centre."""
+    return -step @ (model.gradient + model.hessian @ step / 2)
+
+
+def variation(model: Model) -> Array:
+    """Roughly how much the model varies over its region."""
+    return magnitude(model.gradient) + magnitude(model.hessian)

@@ -1,0 +1,21 @@
+"""One update of the model."""
+
+from dfno_jax._core.model import metric, noise, scalar
+from dfno_jax._core.model.quadratic import Fit
+from dfno_jax._core.state import Method, Problem, Run
+
+
+def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit]:
+    """Turn the region toward the last Hessian, and fit a new model in it."""
+    region, prior = run.region, run.model
+    if method.adaptive:
+        region, prior = metric.adapt(region, prior, run.round.size, problem)
+    zoom = region.radius / run.model.radius
+    prior = prior._replace(gradient=prior.gradient * zoom, hessian=prior.hessian * zoom * zoom)
+    run = run._replace(region=region)
+    if method.noisy:
+        prior = prior._replace(noise_share=prior.noise_share / zoom**4)
+        run, fit = noise.fit(run, prior, problem, method)
+    else:
+        fit = scalar.fit(run, prior, problem, method)
+    return run._replace(model=fit.model, archive=run.archive._replace(distances=fit.distances)), fit

@@ -1,0 +1,37 @@
+"""The limits of floating point."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics.arrays import Tree
+
+Inputs = ParamSpec("Inputs")
+
+
+def full_precision(function: Callable[Inputs, Tree]) -> Callable[Inputs, Tree]:
+    """Ask for exact matrix products. By default a GPU keeps ten bits of a float32's mantissa."""
+
+    @functools.wraps(function)
+    def precise(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def tiny(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).tiny)
+
+
+def huge(array: Array) -> float:
+    """The largest magnitude to compute with: it leaves room for a few sums."""
+    return float(jnp.finfo(array.dtype).max) / 64

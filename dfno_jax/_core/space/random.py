@@ -1,0 +1,35 @@
+"""Repeatable random points."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.numerics import norm, number
+from dfno_jax._core.space.feasible import admit
+from dfno_jax._core.state import Problem, Region
+
+
+def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> Array:
+    """A point of the box within `reach` of the centre, in each variable."""
+    low = jnp.maximum(-reach, problem.lower - centre)
+    high = jnp.minimum(reach, problem.upper - centre)
+    share = (scatter(problem.seed, draw, centre) + 1) / 2
+    return admit(centre + low + share * (high - low), problem)
+
+
+def random_reach(length: Array, region: Region, searching: Array, problem: Problem) -> Array:
+    """The reach for a random point about `length` away. A search ignores the region's shape."""
+    reach = length * jnp.where(searching, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
+    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * problem.scale
+
+
+def scatter(seed: Array, draw: Array, like: Array) -> Array:
+    """A repeatable vector spread over (-1, 1), different for each seed and draw.
+
+    A few rounds of multiplying and shifting suffice to pick directions. The generator of
+    `jax.random` would add a good part to every user's compile time.
+    """
+    bits = jnp.arange(like.size, dtype=jnp.uint32)
+    for word in (seed, draw, seed, draw):
+        bits = (bits + word.astype(jnp.uint32) + 1) * jnp.uint32(2654435761)
+        bits ^= bits >> 15
+    return (number(bits >> 9, like) + 0.5) / 2**22 - 1
