@@ -5,7 +5,18 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = ["numerics", "status", "state", "space", "model", "step", "control", "start", "transition"]
+CORE = [
+    "numerics",
+    "status",
+    "state",
+    "space",
+    "model",
+    "step",
+    "control",
+    "check",
+    "start",
+    "transition",
+]
 LAYERS = [
     *(f"dfno_jax._core.{name}" for name in CORE),
     *(

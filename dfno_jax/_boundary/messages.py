@@ -1,13 +1,19 @@
 """Each status in words."""
 
-from dfno_jax._core.status import Limit, Status
+from collections.abc import Sequence
+
+from dfno_jax._core.status import Reason, Status
+
+MOST_NAMED = 5
 
 _BY_STATUS = {
     Status.RUNNING: "The run has not ended.",
+    Status.CONVERGED: "Converged: the steps are within radius_final, and a check found no descent.",
     Status.TARGET_REACHED: "The objective reached objective_limit.",
     Status.ACCEPTABLE: (
-        "Progress became very slow at a resolution under slow_radius. The value is probably "
-        "near a local optimum's, but x may not be within radius_final of one."
+        "Progress became very slow at a resolution under slow_radius, and a check found little "
+        "descent. The value is probably near a local optimum's, but x may not be within "
+        "radius_final of one."
     ),
     Status.MAX_EVALS: "The budget was spent before the run converged. Raise max_evals to go on.",
     Status.TIME_LIMIT: "The time ran out before the run converged. Raise time_limit to go on.",
@@ -25,19 +31,43 @@ _BY_STATUS = {
         "jit and vmap to get an error that names it."
     ),
 }
-_CONVERGED = {
-    Limit.RADIUS_FINAL: "Converged: the trust region is within radius_final.",
-    Limit.VALUE_PRECISION: "Converged as far as the {} precision of the values resolves.",
-    Limit.POINT_PRECISION: "Converged as far as the {} precision of x resolves.",
-    Limit.DECLARED_NOISE: "Converged as far as the noise allows: the restarts are used up.",
-    Limit.NO_FREEDOM: "Every variable is fixed by its bounds.",
+_BY_REASON = {
+    (Status.CONVERGED, Reason.VALUE_PRECISION): (
+        "Converged as far as the float{bits} precision of the values resolves."
+    ),
+    (Status.CONVERGED, Reason.POINT_PRECISION): (
+        "Converged as far as the float{bits} precision of x resolves."
+    ),
+    (Status.CONVERGED, Reason.NOISE): (
+        "Converged as far as the noise allows: restarts bring no gain that stands out from it."
+    ),
+    (Status.CONVERGED, Reason.NO_FREEDOM): "Every variable is fixed.",
+    (Status.CONVERGED, Reason.ZERO): "Converged: the objective has come down to zero.",
+    (Status.NO_PROGRESS, Reason.ROUGHNESS): (
+        "Progress stalled on values that are noisy or rounded, so x may not be an optimum. "
+        "Pass noisy=True."
+    ),
+    (Status.NO_PROGRESS, Reason.KINK): (
+        "The objective has a kink at the best point, and restarts from it bring no gain. "
+        "It may be an optimum, but at a kink the method cannot tell."
+    ),
+    (Status.RESCUE_FAILED, Reason.JUMP): (
+        "The objective jumps right beside the best point, which lies on the edge of a region of "
+        "worse values, such as a penalty's. There may be better points along that edge."
+    ),
 }
-_NOISE_HINT = " The values look noisy, as they vary however close the points are: try noisy=True."
 
 
-def describe(status: int, limit: int, bits: int) -> str:
-    """`bits` is the width of the coarsest floats in the run."""
-    if status == Status.CONVERGED:
-        return _CONVERGED[Limit(limit)].format(f"float{bits}")
-    hinted = limit == Limit.UNDECLARED_NOISE and status != Status.TARGET_REACHED
-    return _BY_STATUS[Status(status)] + _NOISE_HINT * bool(hinted)
+def describe(status: int, reason: int, bits: int, flat: Sequence[str], turned_noisy: bool) -> str:
+    """`bits` is the width of the coarsest floats, and `flat` names variables without effect."""
+    key = Status(status), Reason(reason)
+    sentences = [_BY_REASON.get(key, _BY_STATUS[key[0]]).format(bits=bits)]
+    if flat and status in (Status.CONVERGED, Status.ACCEPTABLE):
+        more = f" and {len(flat) - MOST_NAMED} more" if len(flat) > MOST_NAMED else ""
+        sentences.append(
+            f"But near x the objective hardly depends on {', '.join(flat[:MOST_NAMED])}{more}, "
+            "which it therefore does not determine; a look farther off found nothing better."
+        )
+    if turned_noisy:
+        sentences.append("The values proved noisy or rounded, so the run went on as a noisy one.")
+    return " ".join(sentences)

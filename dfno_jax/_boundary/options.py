@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from dfno_jax._boundary.layout import PyTree, as_array, is_traced
+from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,16 +20,20 @@ class Options:
 
     Attributes:
         max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).
-        radius_init: The length of the first steps, in units of `scale`.
-            Default: 0.1 max(1, largest abs(x0 / scale)).
-        radius_final: The accuracy wanted in x, in units of `scale`. Default: 1e-6.
-        scale: The typical size of each variable's change: a scalar, or shaped like `x0`.
+        radius_init: The length of the first steps, in units of `scale`. Given without `scale`,
+            it is in your own units. Default: 0.1, or beside a given `scale`,
+            0.1 max(1, largest abs(x0 / scale)).
+        radius_final: The accuracy wanted in x: in units of `scale` if you give one, and
+            otherwise in your own. Default: 1e-6 of each variable's size.
+        scale: The typical size of each variable's change: a scalar, or shaped like `x0`; or
+            "auto" to have the sizes found. Default: "auto", or 1 beside a `radius_init`.
         model: "adaptive", or "classic" for the model and round region of BOBYQA.
         num_points: The most points that the model keeps, from n + 1. Default: automatic.
         batch_size: How many points a round proposes.
         maximize: Seek the largest value. Values and `objective_limit` keep the user's sign.
         objective_limit: Stop on reaching this value.
-        noisy: Whether two calls at one point may differ.
+        noisy: Whether two calls at one point may differ. By default, a run on the host that
+            proves noisy or rounded goes on as a noisy one; False forbids that.
         noise_level: The noise's standard deviation, which implies `noisy`. Default: estimated.
         max_restarts: The most soft restarts of a noisy run.
         max_failed_restarts: The most of them in a row that may bring no gain.
@@ -43,13 +47,13 @@ class Options:
     max_evals: ArrayLike | None = None
     radius_init: ArrayLike | None = None
     radius_final: ArrayLike | None = None
-    scale: PyTree = 1.0
+    scale: PyTree = None
     model: Literal["adaptive", "classic"] = "adaptive"
     num_points: int | None = None
     batch_size: int = 1
     maximize: ArrayLike = False
     objective_limit: ArrayLike | None = None
-    noisy: bool = False
+    noisy: bool | None = None
     noise_level: ArrayLike | None = None
     max_restarts: ArrayLike = 5
     max_failed_restarts: ArrayLike = 3
@@ -60,6 +64,8 @@ class Options:
     seed: ArrayLike = 0
 
     def __post_init__(self) -> None:
+        if isinstance(self.scale, str) and self.scale != "auto":
+            raise ValueError(f"scale must be 'auto', or hold numbers, not {self.scale!r}.")
         for name in _STATIC:
             if is_traced(getattr(self, name)):
                 raise TypeError(f"{name} sets shapes or the code path, so it cannot be traced.")
@@ -69,6 +75,19 @@ class Options:
             if not is_traced(holds) and not holds:
                 wanted, given = _RULES[name].wanted, getattr(self, name)
                 raise ValueError(f"{name} must be {wanted}, not {given!r}.")
+
+
+def gives_scale(options: Options) -> bool:
+    return options.scale is not None and not isinstance(options.scale, str)
+
+
+def finds_sizes(options: Options) -> bool:
+    return isinstance(options.scale, str) or (options.scale is None and options.radius_init is None)
+
+
+def read_scale(options: Options, layout: Layout) -> Any:
+    """The sizes given, flattened; or ones."""
+    return layout.flatten(options.scale if gives_scale(options) else None, "scale", 1.0)
 
 
 class _Rule(NamedTuple):

@@ -13,10 +13,11 @@ from jax.typing import DTypeLike
 
 from dfno_jax._boundary.bounds import NO_BOUND, read_box
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced, read_start, working_dtype
-from dfno_jax._boundary.options import Options, rules_met
+from dfno_jax._boundary.options import Options, finds_sizes, read_scale, rules_met
 from dfno_jax._core.control import round_size
 from dfno_jax._core.model import automatic_capacity
 from dfno_jax._core.numerics import namespace
+from dfno_jax._core.start import guess_sizes
 from dfno_jax._core.state import Method, Problem
 
 MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
@@ -40,7 +41,7 @@ def pose(
     with np.errstate(all="ignore"):
         start = layout.flatten(tree, "x0").astype(dtype)
         low, high = read_box(lower, upper, layout, dtype)
-        scale = layout.flatten(options.scale, "scale", 1.0).astype(dtype)
+        scale = read_scale(options, layout).astype(dtype)
         checks = [
             *rules_met(options).values(),
             _each(abs(start) < np.inf, layout, "x0 must be finite, and is not at {}."),
@@ -123,6 +124,17 @@ def _choose_method(n: int, options: Options) -> Method:
     )
 
 
+def with_noise(problem: Problem, method: Method) -> tuple[Problem, Method]:
+    """A smooth run's problem and method, as they would have been with `noisy=True`."""
+    n, noisy = problem.start.size, method._replace(noisy=True)
+    if method.slots == automatic_capacity(n, method):
+        problem = problem._replace(
+            capacity=automatic_capacity(problem.free_count, noisy).astype(np.int32)
+        )
+        noisy = noisy._replace(slots=int(automatic_capacity(n, noisy)))
+    return problem, noisy._replace(round_size=int(round_size(n, noisy)))
+
+
 def _fill_in(
     start: Any, lower: Any, upper: Any, scale: Any, options: Options, method: Method
 ) -> Problem:
@@ -138,7 +150,17 @@ def _fill_in(
         return value.clip(max=min(LARGEST_COUNT, _largest(value.dtype))).astype(np.int32)
 
     start, free = xp.minimum(xp.maximum(start, lower), upper), lower < upper
-    radius = real("radius_init", 0.1 * xp.where(free, abs(start) / scale, 0).max().clip(min=1))
+    if automatic := finds_sizes(options):
+        scale, radius = guess_sizes(start, lower, upper), real("radius_init", 0.1)
+    else:
+        radius = real("radius_init", 0.1 * xp.where(free, abs(start) / scale, 0).max().clip(min=1))
+    finest, accuracy = (
+        real("radius_final", xp.minimum(1e-6, radius / 1000)),
+        xp.full_like(radius, np.inf),
+    )
+    if automatic and options.radius_final is not None:
+        # It is in the user's units, in which a whole variable may be smaller than that.
+        finest, accuracy = radius / 100, finest
     epsilon = xp.asarray(np.finfo(dtype).eps, dtype)
     # A first step must outlast rounding, and must fit into the box.
     scale = xp.maximum(scale, 16 * epsilon * abs(start) / radius)
@@ -150,8 +172,10 @@ def _fill_in(
         lower=lower,
         upper=upper,
         scale=scale,
+        automatic=xp.asarray(automatic),
         radius_init=radius,
-        radius_final=real("radius_final", xp.minimum(1e-6, radius / 1000)),
+        radius_final=finest,
+        accuracy=accuracy,
         slow_radius=real("slow_radius"),
         objective_limit=sign * real("objective_limit", -sign * np.inf),
         noise_level=real("noise_level", 0.0),

@@ -32,14 +32,19 @@ class Timings(NamedTuple):
     solver: float
 
 
-class Context(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Context:
     """What the message and the plot need to know."""
 
-    limit: Any
+    reason: Any
+    flat: Any
     value_epsilon: Any
     sign: Any
     lower: Any
     upper: Any
+    layout: Layout = field(metadata={"static": True})
+    turned_noisy: bool = field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +59,7 @@ class Result:
         nit: The number of steps, each of which fits a model and proposes a round of points.
         status: A `Status`; an integer array from the pure functions.
         radius: The radius of the trust region, in units of `scale`.
+        scale: The size of each variable, as given or as found; shaped like `x`.
         noise: The standard deviation of the noise; 0 unless the run is noisy.
         gradient: The model's gradient at `x`, shaped like it. NaN before there is a model.
         hessian: The model's Hessian, (n, n), in the order of the flattened `x`.
@@ -70,6 +76,7 @@ class Result:
     noise: Any
     gradient: PyTree
     hessian: Any
+    scale: PyTree
     _context: Context
     history: History | None = field(default=None)
     timings: Timings | None = field(default=None)
@@ -82,9 +89,14 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words, outside `jit`. For a batch of results, an array of them."""
-        epsilon = np.asarray(self._context.value_epsilon)
-        bits = np.select([epsilon < 1e-10, epsilon < 1e-5], [64, 32], 16)
-        return np.vectorize(describe, [object])(self.status, self._context.limit, bits)[()]
+        context, labels = self._context, np.array(self._context.layout.labels(), object)
+
+        def in_words(status: int, reason: int, epsilon: float, flat: np.ndarray) -> str:
+            bits = 64 if epsilon < 1e-10 else 32 if epsilon < 1e-5 else 16
+            return describe(status, reason, bits, list(labels[flat]), context.turned_noisy)
+
+        each = np.vectorize(in_words, [object], signature="(),(),(),(n)->()")
+        return each(self.status, context.reason, context.value_epsilon, context.flat)[()]
 
     def plot(self) -> "Figure":
         """Draw the best value so far and each variable's path. Needs matplotlib."""
@@ -94,9 +106,7 @@ class Result:
             raise ValueError("plot() needs a history of calls, which minimize and Optimizer keep.")
         title = f"{self.status.name}: {self.fun:.6g} after {self.nfev} evaluations"
         context = self._context
-        return draw(
-            title, Layout.of(self.x), self.history, context.sign, context.lower, context.upper
-        )
+        return draw(title, context.layout, self.history, context.sign, context.lower, context.upper)
 
     def __repr__(self) -> str:
         shown = {
@@ -116,10 +126,10 @@ class Result:
         return "\n".join(line.replace("\n", "\n" + " " * 10) for line in lines)
 
 
-def summarise(run: Run, problem: Problem, layout: Layout) -> Result:
+def summarise(run: Run, problem: Problem, layout: Layout, turned_noisy: bool = False) -> Result:
     """The result of a run, held in NumPy or JAX arrays, with or without leading batch axes."""
     xp, model, metric = namespace(run), run.model, run.region.metric
-    stride = model.radius[..., None] * problem.scale
+    stride = model.radius[..., None] * run.region.scale
     sign = xp.where(run.progress.steps > 0, problem.sign, np.nan)[..., None, None]
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         to_unit = metric / stride[..., None, :]
@@ -135,10 +145,18 @@ def summarise(run: Run, problem: Problem, layout: Layout) -> Result:
         nit=run.progress.steps + run.progress.searches,
         status=control.status(run, problem),
         radius=run.region.radius,
+        scale=layout.unflatten(run.region.scale),
         noise=model.noise,
         gradient=layout.unflatten(gradient[..., 0]),
         hessian=hessian,
         _context=Context(
-            run.progress.limit, problem.value_epsilon, problem.sign, problem.lower, problem.upper
+            run.progress.reason,
+            run.check.flat,
+            problem.value_epsilon,
+            problem.sign,
+            problem.lower,
+            problem.upper,
+            layout,
+            turned_noisy,
         ),
     )

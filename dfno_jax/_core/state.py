@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from dfno_jax._core.numerics import code, namespace
+
 
 class Method(NamedTuple):
     """The few choices that set shapes or the code path, and so are static under `jit`."""
@@ -26,9 +28,11 @@ class Problem(NamedTuple):
     start: Array  # (n,)
     lower: Array  # (n,)
     upper: Array  # (n,)
-    scale: Array  # (n,)
+    scale: Array  # (n,): the variables' sizes, or the first guess of them
+    automatic: Array  # whether the sizes are to be found
     radius_init: Array
-    radius_final: Array
+    radius_final: Array  # the accuracy wanted, in sizes
+    accuracy: Array  # and in the user's units; infinite if there is no such demand
     slow_radius: Array
     objective_limit: Array
     noise_level: Array  # 0 when it is to be estimated
@@ -81,11 +85,14 @@ class Failures(NamedTuple):
     total: Array
     streak: Array
     rate: Array  # a moving average of the share of evaluations that fail
+    penalty: Array  # values from here up lie beyond a jump; infinite until a check has found one
+    finite: Array  # whether the latest was a penalty, and so no failure of the objective
 
 
 class Region(NamedTuple):
     """The trust region: centre + radius * scale * (axes @ u), for u in the unit ball."""
 
+    scale: Array  # (n,)
     axes: Array  # (n, n), of determinant 1
     metric: Array  # (n, n), the inverse of `axes`
     radius: Array
@@ -120,16 +127,21 @@ class Purpose(IntEnum):
     GEOMETRY = 3  # it improves the model
     SAMPLE = 4  # it averages noise away
     SEARCH = 5  # there is no model to go by
+    CLAIM = 6  # an empty round: the method would end here, if the check agrees
+    CHECK = 7  # it could refute that
+    LOOK_BACK = 8  # it seeks the slope of variables that f has stopped depending on
 
 
 class Round(NamedTuple):
     """The points that are to be evaluated before the model is fitted again."""
 
     points: Array  # (q, n)
+    values: Array  # (q,), infinite for an evaluation that gave no number
     size: Array
     told: Array
     purpose: Array
     length: Array  # of the leading point's step, in the metric
+    offset: Array  # (n,): the model's step, in the region's coordinates
     gain: Array  # the decrease that the model predicts there
     lowest: Array  # the least usable value told so far
     walled: Array  # whether the edge of a failing region held the step
@@ -153,10 +165,37 @@ class Progress(NamedTuple):
     slow_steps: Array  # in a row
     dwell: Array  # evaluations since the resolution last fell
     first_value: Array  # the best of the first points
-    variation: Array  # the usual log of a value's distance from the centre's
-    coarse_variation: Array  # the same, while the radius was still large
     verdict: Array  # a `Status`: the method's own reason to end, if it has one
-    limit: Array  # a `Limit`
+    reason: Array  # a `Reason`
+
+
+class Sizing(NamedTuple):
+    """The search for the variables' sizes, by a step along each from one base."""
+
+    rounds_left: Array  # 0 once the sizes are settled
+    base: Best
+    noise: Array  # a rough standard deviation at the base
+    trial: Array  # (n,): the size that the present round tries; 0 for none
+    response: Array  # (n,): the change in f at the size that stands
+    least: Array  # (n,): limits on the size, which trials tighten
+    most: Array  # (n,)
+
+
+class Check(NamedTuple):
+    """The test of a claim that the run has ended."""
+
+    claim: Array  # a `Status`
+    base: Best  # the point claimed
+    length: Array  # of the test's moves, in sizes
+    tested: Array  # which of the rows of `challenge_points` the round holds
+    tries: Array  # rounds spent on this claim
+    blocked: Array  # those of them in which one side of the base failed
+    shortened: Array  # whether the last try was irregular, so that this one is shorter
+    change: Array  # the largest change in f along the last try's line
+    flat: Array  # (n,): variables that f has stopped depending on
+    refuted: Array  # whether the model's curvature has ever proved wrong
+    passed: Array  # whether the base has passed in all but that
+    stalled_at: Array  # the value at the last kink or jump
 
 
 class Restarts(NamedTuple):
@@ -180,4 +219,19 @@ class Run(NamedTuple):
     round: Round
     best: Best
     progress: Progress
+    sizing: Sizing
+    check: Check
     restarts: Restarts | None  # only when noisy
+
+
+def open_round(run: Run, points: Array, size: Array | int, purpose: Array | int) -> Run:
+    """Queue the first `size` of these points. This works on NumPy arrays too."""
+    xp, last = namespace(run), run.round
+    queue = last._replace(
+        points=xp.concatenate([points, last.points[len(points) :]]),
+        size=xp.asarray(size, "int32"),
+        told=xp.zeros_like(last.told),
+        purpose=code([], purpose) + xp.zeros_like(last.purpose),
+        lowest=xp.full_like(last.lowest, float("inf")),
+    )
+    return run._replace(round=queue)

@@ -21,12 +21,15 @@ class Status(IntEnum):
     INVALID_INPUT = 12
 
 
-class Limit(IntEnum):
-    """What bounds the accuracy of a run. It picks among the messages of one status."""
+class Reason(IntEnum):
+    """What bounds the accuracy of a run, or holds it up. It picks among a status's messages."""
 
     RADIUS_FINAL = 0
     VALUE_PRECISION = 1
     POINT_PRECISION = 2
-    UNDECLARED_NOISE = 3
-    DECLARED_NOISE = 4
+    ROUGHNESS = 3
+    NOISE = 4
     NO_FREEDOM = 5
+    KINK = 6
+    JUMP = 7
+    ZERO = 8

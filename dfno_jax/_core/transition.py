@@ -1,19 +1,30 @@
 """The algorithm: record each evaluation, and plan a new round when the last is complete."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import functools
+from collections.abc import Callable
 
-from dfno_jax._core import control, model
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core import check, control, model, start
 from dfno_jax._core.control import Choice
-from dfno_jax._core.numerics import full_precision, namespace, norm, select
+from dfno_jax._core.numerics import full_precision, namespace, norm, put, select, when
 from dfno_jax._core.space import frame_at
-from dfno_jax._core.state import Best, Method, Problem, Round, Run
+from dfno_jax._core.state import Best, Method, Problem, Run, open_round
 from dfno_jax._core.status import Status
 from dfno_jax._core.step import Step, find_wall, trust_step
 
 
 @full_precision
-def plan(last: Run, problem: Problem, method: Method) -> Run:
+def plan(run: Run, problem: Problem, method: Method) -> Run:
+    """Open the next round, if the last is complete: find the sizes, iterate, or check the end."""
+    for is_next, stage in STAGES:
+        run = when(is_next(run), functools.partial(stage, problem=problem, method=method), run)
+    return run
+
+
+@full_precision
+def iterate(last: Run, problem: Problem, method: Method) -> Run:
     """One iteration of the trust-region method."""
     region, outcome = control.judge(last, problem, method)
     run, fit = model.learn(last._replace(region=region), problem, method)
@@ -28,7 +39,7 @@ def plan(last: Run, problem: Problem, method: Method) -> Run:
     run = control.track(last, run, choice, problem)
     run, choice = control.safeguard(run, choice, step, problem, method)
     points, size = control.fill(choice, run, fit, step, problem, method)
-    run = _open_round(run, points, size, choice, step)
+    run = _open_step(run, points, size, choice, step)
     return control.conclude(run, choice, step, problem, method)
 
 
@@ -41,11 +52,12 @@ def record(run: Run, point: Array, value: Array, problem: Problem, method: Metho
     if method.noisy:  # once there are estimates, a draw is no answer
         is_best &= run.progress.steps == 0
     lowest = jnp.where(failed, run.round.lowest, jnp.minimum(run.round.lowest, value))
+    values = put(run.round.values, run.round.told, jnp.where(jnp.isfinite(value), value, jnp.inf))
     return run._replace(
         archive=select(failed, run.archive, stored),
-        failures=control.note_failure(run.failures, point, failed),
+        failures=control.note_failure(run.failures, point, value, failed),
         best=select(is_best, Best(point, value), run.best),
-        round=run.round._replace(told=run.round.told + 1, lowest=lowest),
+        round=run.round._replace(values=values, told=run.round.told + 1, lowest=lowest),
         progress=run.progress._replace(evaluations=run.progress.evaluations + 1),
     )
 
@@ -61,28 +73,29 @@ def upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
 
 
 def is_due(run: Run) -> Array:
-    return run.round.told >= run.round.size
+    return (run.round.told >= run.round.size) & (run.progress.verdict == int(Status.RUNNING))
 
 
-def plan_if_due(run: Run, problem: Problem, method: Method) -> Run:
-    # A branch costs a small problem more than the few plans that it would skip.
-    if method.round_size == 1 and method.slots < 100:
-        return select(is_due(run), plan(run, problem, method), run)
-    return lax.cond(is_due(run), lambda run: plan(run, problem, method), lambda run: run, run)
+def awaits_iteration(run: Run) -> Array:
+    return is_due(run) & ~(start.is_sizing(run) | check.is_claimed(run) | check.is_checking(run))
 
 
-def _open_round(run: Run, points: Array, size: Array, choice: Choice, step: Step) -> Run:
-    queue = Round(
-        points=jnp.vstack([points, run.round.points[len(points) :]]),
-        size=size,
-        told=jnp.int32(0),
-        purpose=choice.purpose,
-        length=choice.length,
-        gain=step.gain,
-        lowest=jnp.full_like(step.gain, jnp.inf),
-        walled=step.walled,
+# What may follow a complete round, in order. The first that opens a round ends the planning.
+STAGES: tuple[tuple[Callable[[Run], Array], Callable[..., Run]], ...] = (
+    (lambda run: is_due(run) & start.is_sizing(run), start.resize),
+    (lambda run: is_due(run) & check.is_checking(run), check.review),
+    (awaits_iteration, iterate),
+    (lambda run: is_due(run) & check.is_claimed(run), check.challenge),
+)
+
+
+def _open_step(run: Run, points: Array, size: Array, choice: Choice, step: Step) -> Run:
+    run = open_round(run._replace(region=choice.region), points, size, choice.purpose)
+    return run._replace(
+        round=run.round._replace(
+            length=choice.length, offset=step.offset, gain=step.gain, walled=step.walled
+        )
     )
-    return run._replace(region=choice.region, round=queue)
 
 
 @full_precision
@@ -93,7 +106,7 @@ def adopt(run: Run, point: Array, value: Array, problem: Problem, method: Method
     have in a run that made these evaluations.
     """
     run = record(run, point, value, problem, method)
-    frame = frame_at(run.archive, run.region, problem)
+    frame = frame_at(run.archive, run.region)
     distances = norm(frame.locate(run.archive.points)) * frame.radius
     neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))
     spacing = neighbours[problem.free_count // 2 + 1]

@@ -10,7 +10,7 @@ from dfno_jax._adapters.nag.files import FileObjManager
 from dfno_jax._adapters.nag.handle import Handle, Objective, read_vector
 from dfno_jax._adapters.nag.report import Report
 from dfno_jax._boundary.problem import warn
-from dfno_jax._core.status import Limit, Status
+from dfno_jax._core.status import Reason, Status
 from dfno_jax._drivers.host.driver import Driver
 
 INFO_LENGTH = 100
@@ -143,7 +143,7 @@ class Solve:
         exit, hint = self._exit, ""
         if exit is None:
             exit = EXITS[self.driver.result().status]
-            if self.driver.run.progress.limit == Limit.UNDECLARED_NOISE:
+            if self.driver.run.progress.reason == Reason.ROUGHNESS:
                 hint = " The values look noisy: try DFO Noisy Problem = YES."
         self._report.end(exit.summary, x, rinfo, stats)
         if exit.errno:

@@ -3,9 +3,10 @@
 from dfno_jax._core.control.batch import fill, round_size
 from dfno_jax._core.control.decision import Choice, decide
 from dfno_jax._core.control.failures import is_failure, note_failure
-from dfno_jax._core.control.progress import track
+from dfno_jax._core.control.progress import slow_gain, track
 from dfno_jax._core.control.radius import judge
 from dfno_jax._core.control.recovery import safeguard
+from dfno_jax._core.control.resolution import tolerance
 from dfno_jax._core.control.restarts import supervise
 from dfno_jax._core.control.sampling import sample_if_hidden
 from dfno_jax._core.control.stopping import budget_left, conclude, status
@@ -22,7 +23,9 @@ __all__ = [
     "round_size",
     "safeguard",
     "sample_if_hidden",
+    "slow_gain",
     "status",
     "supervise",
+    "tolerance",
     "track",
 ]

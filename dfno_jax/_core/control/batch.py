@@ -6,7 +6,7 @@ from jax import Array
 
 from dfno_jax._core.control.decision import Choice, is_new
 from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import Count, eigh, namespace, number, unit_sized
+from dfno_jax._core.numerics import Count, eigh, namespace, number, to_top, unit_sized
 from dfno_jax._core.space import admit, random_point, random_reach, roomier
 from dfno_jax._core.state import Method, Problem, Purpose, Run
 from dfno_jax._core.step import Step
@@ -68,9 +68,8 @@ def fill(
     points = jnp.vstack([choice.point, jnp.where(useful[:, None], points, spares)])
 
     kept = _worthwhile(points, run, method).at[0].set(True)
-    return points[jnp.argsort(~kept, stable=True)], kept.sum(dtype=jnp.int32).clip(
-        max=_places(choice, run, problem, method)
-    )
+    points, size = to_top(points, kept)
+    return points, size.clip(max=_places(choice, run, problem, method))
 
 
 def _places(choice: Choice, run: Run, problem: Problem, method: Method) -> Array:

@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     length: Array  # of the move to it, in the metric
     region: Region
     exhausted: Array  # the model is sound at the finest resolution, and offers nothing more
-    limit: Array  # what sets that resolution
+    reason: Array  # what sets that resolution
 
 
 def decide(
@@ -38,7 +38,7 @@ def decide(
     """Take the step, unless it is short or the last one disappointed. Then either the points are
     to blame, and a probe mends them, or the resolution is, and falls."""
     model, frame = fit.model, fit.frame
-    floor = resolution.floor(run, outcome, problem)
+    floor = resolution.floor(run, problem)
     # After a long journey the old resolution may be finer than the rounding of x.
     outgrown = frame.radius > 100 * floor.coarsest
     level = jnp.maximum(run.region.resolution, jnp.where(outgrown, 10 * floor.coarsest, 0))
@@ -79,7 +79,7 @@ def decide(
         length=jnp.where(probes, reach, length),
         region=region,
         exhausted=refines & fitted_there & ~untried,
-        limit=floor.limit,
+        reason=floor.reason,
     )
 
 

@@ -16,14 +16,16 @@ def is_failure(value: Array, run: Run) -> Array:
     model = run.model
     rise = (value - model.value) / PENALTY
     informed = (run.progress.steps > 0) & (magnitude(model.gradient) > 0)
-    return ~jnp.isfinite(value) | (informed & (rise > variation(model) + jnp.abs(model.value)))
+    towering = informed & (rise > variation(model) + jnp.abs(model.value))
+    return ~jnp.isfinite(value) | (value >= run.failures.penalty) | towering
 
 
-def note_failure(failures: Failures, point: Array, failed: Array) -> Failures:
+def note_failure(failures: Failures, point: Array, value: Array, failed: Array) -> Failures:
     row = jnp.where(failed, failures.total % len(failures.points), -1)
-    return Failures(
+    return failures._replace(
         points=put(failures.points, row, point),
         total=failures.total + number(failed, failures.total),
+        finite=jnp.where(failed, jnp.isfinite(value), failures.finite),
         streak=jnp.where(failed, failures.streak + 1, 0),
         rate=MEMORY * failures.rate + (1 - MEMORY) * number(failed, failures.rate),
     )

@@ -1,9 +1,10 @@
 """The running measures that the rules for stopping read."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.numerics import number, tiny
+from dfno_jax._core.numerics import number
 from dfno_jax._core.state import Problem, Purpose, Run
 
 SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
@@ -20,20 +21,11 @@ def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
     # Small gains are normal near a minimum. They are slow only once the resolution has stood
     # still for far longer than a converging run needs.
     gain = before - ended.lowest
-    small = gain < jnp.minimum(
-        SLOW_SHARE_OF_FALL * (first_value - before), SLOW_SHARE_OF_VALUE * jnp.abs(before)
-    )
+    small = gain < slow_gain(first_value, before)
     lingering = dwell // (problem.free_count + 1) >= problem.max_slow_steps
     counted = jnp.where(small & lingering, progress.slow_steps + 1, 0)
     slow_steps = jnp.where(
         (ended.purpose == Purpose.STEP) & (gain > 0), counted, progress.slow_steps
-    )
-
-    change = jnp.log(jnp.abs(gain) + tiny(gain))
-    averaged = jnp.where(progress.steps > 1, (3 * progress.variation + change) / 4, change)
-    variation = jnp.where(jnp.isfinite(change), averaged, progress.variation)
-    coarse = (ended.length >= jnp.maximum(100 * problem.radius_final, problem.slow_radius)) & (
-        progress.steps > 0
     )
 
     probing = (choice.purpose == Purpose.GEOMETRY) & ~refined
@@ -42,7 +34,10 @@ def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
         slow_steps=jnp.where(refined, 0, slow_steps),
         dwell=dwell,
         first_value=first_value,
-        variation=variation,
-        coarse_variation=jnp.where(coarse, variation, progress.coarse_variation),
     )
     return run._replace(progress=progress)
+
+
+def slow_gain(first_value: Array, value: Array) -> Array:
+    """A step that gains less than this is slow."""
+    return (SLOW_SHARE_OF_FALL * (first_value - value)).clip(max=SLOW_SHARE_OF_VALUE * abs(value))

@@ -41,7 +41,7 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
     radius = jnp.where(
         evaluated,
         jnp.where(was_step, _after_step(run, ratio, problem, method), region.radius),
-        _after_failure(run, was_step, problem),
+        jnp.where(last.size > 0, _after_failure(run, was_step, problem), region.radius),
     )
     # A random point that found a slope has shown how far away it is.
     searched = jnp.where(spread(run.archive) > 0, last.length, 0).clip(min=region.radius)
@@ -61,7 +61,7 @@ def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Arr
     grow: ArrayLike = GROW
     if method.round_size > 1:  # what counts is the move to the round's best point
         several = run.round.size > 1
-        moved = norm(frame_at(run.archive, region, problem).locate(run.model.centre))
+        moved = norm(frame_at(run.archive, region).locate(run.model.centre))
         length = jnp.where(several & (moved > 0), moved * region.radius, length)
         shrink, grow = (
             jnp.where(several, SHRINK_BATCH, shrink),

@@ -8,7 +8,7 @@ from dfno_jax._core.control.search import is_blind, search_radius
 from dfno_jax._core.numerics import code, identity, number, select
 from dfno_jax._core.space import random_point, random_reach
 from dfno_jax._core.state import Method, Model, Problem, Purpose, Run
-from dfno_jax._core.status import Limit
+from dfno_jax._core.status import Reason
 from dfno_jax._core.step import Step
 
 
@@ -34,7 +34,7 @@ def safeguard(
         length=length,
         region=select(afresh, run.region._replace(axes=unit, metric=unit), choice.region),
         exhausted=~afresh & (choice.exhausted | ~new),
-        limit=code([(~new, Limit.POINT_PRECISION)], choice.limit),
+        reason=code([(~new, Reason.POINT_PRECISION)], choice.reason),
     )
     progress = progress._replace(
         steps=progress.steps + number(~blind, progress.steps),

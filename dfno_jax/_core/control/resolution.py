@@ -5,53 +5,56 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.control.radius import Outcome
-from dfno_jax._core.numerics import code, magnitude, norm, number, tiny
-from dfno_jax._core.state import Model, Problem, Purpose, Region, Run
-from dfno_jax._core.status import Limit
+from dfno_jax._core.numerics import code, magnitude, norm, tiny
+from dfno_jax._core.state import Model, Problem, Region, Run
+from dfno_jax._core.status import Reason
 
 REFINE = 0.1  # the resolution falls by at least this factor,
 LEAP = 1e-6  # and by as much as this one when the model's minimiser is that close
 SLACK = 1.5  # a resolution this near its floor has reached it
-CONDITION = 1e4  # how much flatter than the model a direction may turn out to be
-LEARNT = 5.0  # evaluations for each coefficient of a quadratic, after which none is unknown
-VALLEY = 0.01  # how much closer to look when full steps fail at the floor, as in a curved valley
+CONDITION = 1e4  # how much flatter than a refuted model a direction may turn out to be
+CLOSER = 0.03  # and the run then looks at least this much closer
 ROUNDINGS = 30.0  # the model must curve by this many roundings of f over its region
 
 
 class Floor(NamedTuple):
     radius: Array  # the finest resolution that is both wanted and possible
-    limit: Array  # the `Limit` that sets it
+    reason: Array  # the `Reason` that sets it
     in_x: Array  # the same, without regard to the precision of the values
     coarsest: Array  # the radius under which some variable cannot move
 
 
-def floor(run: Run, outcome: Outcome, problem: Problem) -> Floor:
+def floor(run: Run, problem: Problem) -> Floor:
     reach = norm(run.region.axes)  # how far each variable moves in a radius of 1
-    wanted = _wanted(run, reach, outcome, problem)
-    rounding = 4 * problem.point_epsilon * jnp.abs(run.model.centre) / (problem.scale * reach)
+    wanted = _wanted(run, reach, problem)
+    rounding = 4 * problem.point_epsilon * jnp.abs(run.model.centre) / (run.region.scale * reach)
     by_points = jnp.where(problem.free, rounding, jnp.inf).min()
     by_values = _resolved_by_values(run.model, problem)
     in_x = jnp.maximum(wanted, by_points)
-    cases = [(by_values > in_x, Limit.VALUE_PRECISION), (by_points > wanted, Limit.POINT_PRECISION)]
+    cases = [
+        (by_values > in_x, Reason.VALUE_PRECISION),
+        (by_points > wanted, Reason.POINT_PRECISION),
+    ]
     coarsest = jnp.where(problem.free, rounding, 0).max()
-    return Floor(jnp.maximum(in_x, by_values), code(cases, Limit.RADIUS_FINAL), in_x, coarsest)
+    return Floor(jnp.maximum(in_x, by_values), code(cases, Reason.RADIUS_FINAL), in_x, coarsest)
 
 
-def _wanted(run: Run, reach: Array, outcome: Outcome, problem: Problem) -> Array:
+def tolerance(region: Region, problem: Problem) -> Array:
+    """The error allowed in each variable, in its own size."""
+    return (problem.accuracy / region.scale).clip(max=problem.radius_final)
+
+
+def _wanted(run: Run, reach: Array, problem: Problem) -> Array:
     """A radius at which a short step means that x is within `radius_final` of the minimiser.
 
     For a true Hessian it is enough that no variable can move farther than that. But a direction
-    whose curvature is overrated gives a short step far from the minimiser. Until there have
-    been enough evaluations to know the Hessian, the region's shortest axis goes much finer.
+    whose curvature is overrated gives a short step far from the minimiser. So once the check
+    has refuted the Hessian, the region's shortest axis goes much finer.
     """
     longest = jnp.where(problem.free, reach, 0).max()
     elongation = longest * jnp.where(problem.free, norm(run.region.metric.T), 0).max()
-    coefficients = (problem.dimension + 1) * (problem.dimension + 2) / 2
-    learnt = number(run.progress.evaluations, longest) >= LEARNT * coefficients
-    margin = jnp.where(learnt, 1, jnp.minimum(1, elongation / CONDITION))
-    in_valley = outcome.stuck & (run.round.purpose == Purpose.STEP)
-    return problem.radius_final / longest * jnp.where(in_valley, VALLEY * margin, margin)
+    margin = jnp.where(run.check.refuted, jnp.minimum(CLOSER, elongation / CONDITION), 1)
+    return margin * jnp.where(problem.free, tolerance(run.region, problem) / reach, jnp.inf).min()
 
 
 def _resolved_by_values(model: Model, problem: Problem) -> Array:

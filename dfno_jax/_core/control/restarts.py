@@ -7,7 +7,7 @@ from dfno_jax._core.model import spread
 from dfno_jax._core.numerics import number, select
 from dfno_jax._core.space import random_point
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
-from dfno_jax._core.status import Limit
+from dfno_jax._core.status import Reason
 
 PATIENCE = 20.0  # times n + 2: the evaluations without a significant gain before a restart
 SIGNIFICANT = 0.3  # in standard deviations of one evaluation; an estimate is surer than that
@@ -32,7 +32,7 @@ def supervise(run: Run, choice: Choice, problem: Problem) -> tuple[Run, Choice]:
     restarts = stalled & ~used_up
     owed = jnp.where(restarts, problem.restart_points, owed)
     choice = select(owed > 0, _restart_point(choice, run, problem), choice)
-    choice = choice._replace(exhausted=stalled & used_up, limit=jnp.int32(Limit.DECLARED_NOISE))
+    choice = choice._replace(exhausted=stalled & used_up, reason=jnp.int32(Reason.NOISE))
 
     # A later estimate rests on more evaluations, so it wins unless it is clearly worse.
     clearly_worse = champion.value < model.value - 2 * margin
@@ -52,7 +52,7 @@ def supervise(run: Run, choice: Choice, problem: Problem) -> tuple[Run, Choice]:
 def _restart_point(choice: Choice, run: Run, problem: Problem) -> Choice:
     """A random point about a first radius from the centre, in a region of that radius."""
     radius = problem.radius_init
-    reach = radius * problem.scale / jnp.sqrt(problem.dimension / 3).clip(min=1)
+    reach = radius * run.region.scale / jnp.sqrt(problem.dimension / 3).clip(min=1)
     return choice._replace(
         point=random_point(run.model.centre, reach, -1 - run.progress.steps, problem),
         purpose=jnp.int32(Purpose.SAMPLE),

@@ -7,17 +7,15 @@ from dfno_jax._core.control.decision import Choice
 from dfno_jax._core.control.failures import has_failed
 from dfno_jax._core.control.resolution import SLACK
 from dfno_jax._core.control.search import sweep_length
-from dfno_jax._core.numerics import code, huge, tiny
-from dfno_jax._core.state import Method, Problem, Run
-from dfno_jax._core.status import Limit, Status
+from dfno_jax._core.numerics import code, huge
+from dfno_jax._core.state import Method, Problem, Purpose, Run
+from dfno_jax._core.status import Reason, Status
 from dfno_jax._core.step import Step
 
 SLOW_PATIENCE = 5  # times `max_slow_steps`, while the resolution is still coarse
 FAR = 1e12  # times the problem's own lengths: a variable that goes this far has escaped
 MOST_BREAKDOWNS = 8  # by then the jitter outweighs the data
 SEARCH_SWEEPS = 12  # before a run without any value gives up
-NOISE_RATIO = 0.1  # values that vary this much at a hundredth of the radius are noisy,
-NOISE_ROUNDINGS = 3e4  # unless rounding explains it
 
 
 def budget_left(run: Run, problem: Problem) -> Array:
@@ -37,7 +35,7 @@ def status(run: Run, problem: Problem) -> Array:
 
 
 def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Method) -> Run:
-    """Give the method's verdict."""
+    """Give the method's verdict; or claim one, if fresh evaluations could refute it."""
     progress, region = run.progress, run.region
     found, all_fixed = jnp.isfinite(run.best.value), problem.free_count == 0
     sweep = sweep_length(problem)
@@ -46,25 +44,43 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
     on_edge = (step.wall.distance < 1) | has_failed(run.failures, step.point)
 
     smooth = not method.noisy  # a noisy run ends by its restarts
-    rough = smooth & _stalls_on_noise(run, problem)
     slow = smooth & (problem.max_slow_steps > 0) & (progress.slow_steps > problem.max_slow_steps)
     very_slow = slow & ((progress.slow_steps - 1) // SLOW_PATIENCE >= problem.max_slow_steps)
 
-    verdicts = [
-        (~found & searched, Status.FAILED_START),
-        (~found, Status.RUNNING),
-        (all_fixed, Status.CONVERGED),
-        (_has_escaped(run, problem), Status.UNBOUNDED),
-        (hemmed_in | (choice.exhausted & on_edge), Status.RESCUE_FAILED),
-        (choice.exhausted & rough, Status.NO_PROGRESS),
-        (choice.exhausted, Status.CONVERGED),
-        (progress.breakdowns >= MOST_BREAKDOWNS, Status.STEP_FAILED),
-        (slow & ~rough & (region.resolution < problem.slow_radius), Status.ACCEPTABLE),
-        (very_slow, Status.NO_PROGRESS),
-    ]
-    limit = code([(all_fixed, Limit.NO_FREEDOM), (rough, Limit.UNDECLARED_NOISE)], choice.limit)
+    # A finite value is no failure until the check has shown that f jumps there.
+    walled_in = (hemmed_in | (choice.exhausted & on_edge)) & ~run.failures.finite
+
+    verdict = code(
+        [
+            (~found & searched, Status.FAILED_START),
+            (~found, Status.RUNNING),
+            (all_fixed, Status.CONVERGED),
+            (_has_escaped(run, problem), Status.UNBOUNDED),
+            (walled_in, Status.RESCUE_FAILED),
+            (progress.breakdowns >= MOST_BREAKDOWNS, Status.STEP_FAILED),
+        ],
+        Status.RUNNING,
+    )
+    claim = code(
+        [
+            (~found | (verdict != Status.RUNNING), Status.RUNNING),
+            (hemmed_in | (choice.exhausted & on_edge), Status.NO_PROGRESS),
+            (choice.exhausted, Status.CONVERGED),
+            (slow & (region.resolution < problem.slow_radius), Status.ACCEPTABLE),
+            (very_slow, Status.NO_PROGRESS),
+        ],
+        Status.RUNNING,
+    )
+    claims, queue = claim != Status.RUNNING, run.round
     return run._replace(
-        progress=progress._replace(verdict=code(verdicts, Status.RUNNING), limit=limit)
+        progress=progress._replace(
+            verdict=verdict, reason=code([(all_fixed, Reason.NO_FREEDOM)], choice.reason)
+        ),
+        check=run.check._replace(claim=claim),
+        round=queue._replace(
+            size=jnp.where(claims, 0, queue.size),
+            purpose=code([(claims, Purpose.CLAIM)], queue.purpose),
+        ),
     )
 
 
@@ -72,9 +88,8 @@ def _has_escaped(run: Run, problem: Problem) -> Array:
     """Whether the variable that has gone farthest has no bound ahead, and has gone very far or
     taken f near overflow."""
     travel = run.best.point - problem.start
-    extent = jnp.maximum(
-        problem.scale * jnp.maximum(problem.radius_init, 1), jnp.abs(problem.start)
-    )
+    sizes = jnp.where(problem.automatic, problem.scale.clip(min=1), problem.scale)
+    extent = jnp.maximum(sizes * jnp.maximum(problem.radius_init, 1), jnp.abs(problem.start))
     distance = jnp.abs(travel) / extent
     unfenced = jnp.isinf(jnp.where(travel > 0, problem.upper, problem.lower))
     farthest = distance.max()
@@ -84,14 +99,3 @@ def _has_escaped(run: Run, problem: Problem) -> Array:
         & far
         & jnp.any(unfenced & (distance >= farthest / 2) & (travel != 0))
     )
-
-
-def _stalls_on_noise(run: Run, problem: Problem) -> Array:
-    """Whether values went on varying as much while the radius fell a hundredfold."""
-    progress, value = run.progress, run.best.value
-    fine = run.region.radius <= jnp.maximum(3 * problem.radius_final, problem.slow_radius / 30)
-    rounding = problem.value_epsilon * (
-        NOISE_ROUNDINGS * jnp.abs(value) + progress.first_value - value
-    )
-    undiminished = progress.variation > progress.coarse_variation + jnp.log(NOISE_RATIO)
-    return fine & undiminished & (progress.variation > jnp.log(rounding + 4 * tiny(rounding)))

@@ -2,6 +2,7 @@
 
 from dfno_jax._core.model import metric, noise, scalar
 from dfno_jax._core.model.quadratic import Fit
+from dfno_jax._core.model.sizes import correct_sizes
 from dfno_jax._core.state import Method, Problem, Run
 
 
@@ -9,8 +10,9 @@ def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit]:
     """Turn the region toward the last Hessian, and fit a new model in it."""
     region, prior = run.region, run.model
     if method.adaptive:
+        region, prior = correct_sizes(run, problem)
         region, prior = metric.adapt(region, prior, run.round.size, problem)
-    zoom = region.radius / run.model.radius
+    zoom = region.radius / prior.radius
     prior = prior._replace(gradient=prior.gradient * zoom, hessian=prior.hessian * zoom * zoom)
     run = run._replace(region=region)
     if method.noisy:

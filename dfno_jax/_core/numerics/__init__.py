@@ -13,6 +13,8 @@ from dfno_jax._core.numerics.arrays import (
     code,
     divisor,
     first_largest,
+    first_that_holds,
+    from_top,
     magnitude,
     namespace,
     norm,
@@ -21,9 +23,11 @@ from dfno_jax._core.numerics.arrays import (
     number,
     put,
     select,
+    to_top,
     unit_sized,
+    when,
 )
-from dfno_jax._core.numerics.precision import epsilon, full_precision, huge, tiny
+from dfno_jax._core.numerics.precision import epsilon, full_precision, huge, round_to_single, tiny
 
 __all__ = [
     "Count",
@@ -35,6 +39,8 @@ __all__ = [
     "eigh",
     "epsilon",
     "first_largest",
+    "first_that_holds",
+    "from_top",
     "full_precision",
     "huge",
     "identity",
@@ -45,8 +51,11 @@ __all__ = [
     "normalised",
     "number",
     "put",
+    "round_to_single",
     "select",
     "solve_lower",
     "tiny",
+    "to_top",
     "unit_sized",
+    "when",
 ]

@@ -1,6 +1,6 @@
-"""Masks, sizes and lengths."""
+"""Masks, sizes and lengths, for NumPy arrays as well as JAX's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeVar, cast
 
@@ -21,10 +21,30 @@ def namespace(*trees: object) -> ModuleType:
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` for two pytrees of one structure."""
 
+    if not isinstance(condition, Array):
+        return chosen if condition else otherwise
+
     def pick(one: Array, other: Array) -> Array:
         return one if one is other else lax.select(condition, one, other)
 
     return jax.tree.map(pick, chosen, otherwise)
+
+
+def first_that_holds(cases: Sequence[tuple[Array, Tree]], otherwise: Tree) -> Tree:
+    for holds, tree in reversed(cases):
+        otherwise = select(holds, tree, otherwise)
+    return otherwise
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """The tree, changed if the condition holds. Under `vmap`, free if it holds for no member."""
+    if not isinstance(condition, Array):
+        return change(tree) if condition else tree
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.bool_(False), change(carry[1])),
+        (condition, tree),
+    )[1]
 
 
 def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
@@ -38,12 +58,12 @@ def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
 
 def magnitude(array: Array) -> Array:
     """The size of the largest entry."""
-    return jnp.abs(array).max()
+    return abs(array).max()
 
 
 def divisor(size: Array) -> Array:
     """A size that is safe to divide by. Adding a tiny number is not: XLA multiplies divisors."""
-    return jnp.where(size > 0, size, 1)
+    return namespace(size).where(size > 0, size, 1)
 
 
 def unit_sized(array: Array) -> Array:
@@ -59,7 +79,7 @@ def normalised(first: Array, second: Array) -> tuple[Array, Array, Array]:
 
 def norm(vectors: Array) -> Array:
     """Euclidean lengths along the last axis."""
-    return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
+    return namespace(vectors).sqrt((vectors * vectors).sum(axis=-1))
 
 
 def normalise(vectors: Array) -> Array:
@@ -80,3 +100,13 @@ def put(array: Array, index: Array, entry: Array | float) -> Array:
 def first_largest(scores: Array) -> Array:
     """`argmax` as int32, whether or not x64 is on."""
     return lax.argmax(scores, 0, jnp.int32)
+
+
+def to_top(rows: Array, wanted: Array) -> tuple[Array, Array]:
+    """The wanted rows first, in their order; and how many they are."""
+    return rows[namespace(rows, wanted).argsort(~wanted, stable=True)], wanted.sum(dtype=np.int32)
+
+
+def from_top(rows: Array, wanted: Array) -> Array:
+    """Undoes `to_top`. The rows that were not wanted are arbitrary."""
+    return rows[(wanted.cumsum(dtype=np.int32) - 1).clip(0, len(rows) - 1)]

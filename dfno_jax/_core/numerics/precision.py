@@ -6,7 +6,8 @@ from typing import ParamSpec
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from dfno_jax._core.numerics.arrays import Tree
 
@@ -35,3 +36,11 @@ def tiny(array: Array) -> float:
 def huge(array: Array) -> float:
     """The largest magnitude to compute with: it leaves room for a few sums."""
     return float(jnp.finfo(array.dtype).max) / 64
+
+
+def round_to_single(array: Array) -> Array:
+    """A float64 array with float32's digits, and its own range."""
+    if isinstance(array, Array):
+        return lax.reduce_precision(array, exponent_bits=11, mantissa_bits=23)
+    mantissa, exponent = np.frexp(array)
+    return np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent)

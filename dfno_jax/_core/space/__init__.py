@@ -1,7 +1,19 @@
 """Where points may lie: the feasible set, and the trust region within it."""
 
-from dfno_jax._core.space.feasible import admit
+from dfno_jax._core.space.feasible import admit, along_variables, both_ways, room, toward_room
 from dfno_jax._core.space.frame import Frame, frame_at, roomier
-from dfno_jax._core.space.random import random_point, random_reach
+from dfno_jax._core.space.random import random_point, random_reach, scatter
 
-__all__ = ["Frame", "admit", "frame_at", "random_point", "random_reach", "roomier"]
+__all__ = [
+    "Frame",
+    "admit",
+    "along_variables",
+    "both_ways",
+    "frame_at",
+    "random_point",
+    "random_reach",
+    "room",
+    "roomier",
+    "scatter",
+    "toward_room",
+]

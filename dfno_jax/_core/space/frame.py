@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.numerics import norm
+from dfno_jax._core.numerics import namespace, norm
 from dfno_jax._core.space.feasible import admit
 from dfno_jax._core.state import Archive, Problem, Region
 
@@ -33,17 +33,19 @@ class Frame(NamedTuple):
 
     def locate(self, points: Array) -> Array:
         """The coordinates u of a point, or of each row."""
-        centre, stride = (jnp.broadcast_to(v, points.shape) for v in (self.centre, self.stride))
+        centre, stride = (
+            namespace(points).broadcast_to(v, points.shape) for v in (self.centre, self.stride)
+        )
         return ((points - centre) / stride) @ self.metric.T
 
     def displace(self, steps: Array) -> Array:
         """The move in the user's units for a step u, or for each row."""
-        return jnp.broadcast_to(self.stride, steps.shape) * (steps @ self.axes.T)
+        return namespace(steps).broadcast_to(self.stride, steps.shape) * (steps @ self.axes.T)
 
 
-def frame_at(archive: Archive, region: Region, problem: Problem) -> Frame:
+def frame_at(archive: Archive, region: Region) -> Frame:
     centre = archive.points[archive.centre]
-    return Frame(centre, region.radius * problem.scale, region.axes, region.metric, region.radius)
+    return Frame(centre, region.radius * region.scale, region.axes, region.metric, region.radius)
 
 
 def roomier(bases: Array, steps: Array, frame: Frame, problem: Problem) -> Array:

@@ -1,17 +1,19 @@
 """Repeatable random points."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import norm, number
+from dfno_jax._core.numerics import namespace, norm, number
 from dfno_jax._core.space.feasible import admit
 from dfno_jax._core.state import Problem, Region
 
 
 def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> Array:
     """A point of the box within `reach` of the centre, in each variable."""
-    low = jnp.maximum(-reach, problem.lower - centre)
-    high = jnp.minimum(reach, problem.upper - centre)
+    xp = namespace(centre)
+    low = xp.maximum(-reach, problem.lower - centre)
+    high = xp.minimum(reach, problem.upper - centre)
     share = (scatter(problem.seed, draw, centre) + 1) / 2
     return admit(centre + low + share * (high - low), problem)
 
@@ -19,7 +21,7 @@ def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> 
 def random_reach(length: Array, region: Region, searching: Array, problem: Problem) -> Array:
     """The reach for a random point about `length` away. A search ignores the region's shape."""
     reach = length * jnp.where(searching, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
-    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * problem.scale
+    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * region.scale
 
 
 def scatter(seed: Array, draw: Array, like: Array) -> Array:
@@ -28,8 +30,8 @@ def scatter(seed: Array, draw: Array, like: Array) -> Array:
     A few rounds of multiplying and shifting suffice to pick directions. The generator of
     `jax.random` would add a good part to every user's compile time.
     """
-    bits = jnp.arange(like.size, dtype=jnp.uint32)
+    bits = namespace(seed, draw, like).arange(like.size, dtype=np.uint32)
     for word in (seed, draw, seed, draw):
-        bits = (bits + word.astype(jnp.uint32) + 1) * jnp.uint32(2654435761)
+        bits = (bits + word.astype(np.uint32) + 1) * np.uint32(2654435761)
         bits ^= bits >> 15
     return (number(bits >> 9, like) + 0.5) / 2**22 - 1

@@ -5,11 +5,14 @@ This works on NumPy arrays as well as JAX's, which spares the host drivers a com
 
 import numpy as np
 
+from dfno_jax._core.check import challenge_rows, check_rows
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.start.first_points import first_points
+from dfno_jax._core.start.sizing import begin_sizing
 from dfno_jax._core.state import (
     Archive,
     Best,
+    Check,
     Failures,
     Method,
     Model,
@@ -29,7 +32,9 @@ def begin(problem: Problem, method: Method) -> Run:
     xp, start, radius = namespace(problem), problem.start, problem.radius_init
     n, m, dtype = start.size, method.slots, start.dtype
     zero, infinity, none = xp.zeros((), dtype), xp.full((), np.inf, dtype), xp.zeros((), np.int32)
-    points, size = first_points(problem, method)
+    points, size = first_points(start, problem.scale, problem, method)
+    rows = max(len(points), method.round_size, check_rows(n))
+    no = xp.asarray(False)
     nothing, unit = Best(start, infinity), xp.eye(n, dtype=dtype)
     return Run(
         archive=Archive(
@@ -44,9 +49,16 @@ def begin(problem: Problem, method: Method) -> Run:
             total=none,
             streak=none,
             rate=zero,
+            penalty=infinity,
+            finite=no,
         ),
         region=Region(
-            axes=unit, metric=unit, radius=radius, resolution=radius, finest=problem.radius_final
+            scale=problem.scale,
+            axes=unit,
+            metric=unit,
+            radius=radius,
+            resolution=radius,
+            finest=problem.radius_final,
         ),
         model=Model(
             centre=start,
@@ -60,14 +72,16 @@ def begin(problem: Problem, method: Method) -> Run:
             noise_share=zero,
         ),
         round=Round(
-            points=points,
+            points=xp.concatenate([points, xp.tile(start, (rows - len(points), 1))]),
+            values=xp.full(rows, infinity),
             size=size,
             told=none,
             purpose=xp.asarray(int(Purpose.START), np.int32),
             length=radius,
+            offset=xp.zeros_like(start),
             gain=zero,
             lowest=infinity,
-            walled=xp.asarray(False),
+            walled=no,
         ),
         best=nothing,
         progress=Progress(
@@ -79,10 +93,23 @@ def begin(problem: Problem, method: Method) -> Run:
             slow_steps=none,
             dwell=none,
             first_value=infinity,
-            variation=zero,
-            coarse_variation=infinity,
             verdict=none,
-            limit=none,
+            reason=none,
+        ),
+        sizing=begin_sizing(nothing, problem.scale, problem),
+        check=Check(
+            claim=none,
+            base=nothing,
+            length=zero,
+            tested=xp.zeros(challenge_rows(n), bool),
+            tries=none,
+            blocked=none,
+            shortened=no,
+            change=zero,
+            flat=xp.zeros(n, bool),
+            refuted=no,
+            passed=no,
+            stalled_at=infinity,
         ),
         restarts=Restarts(none, none, none, none, infinity, nothing) if method.noisy else None,
     )

@@ -1,41 +1,52 @@
-"""The first points."""
+"""The first points: a base, and a step from it along each free variable."""
 
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import Count, namespace
+from dfno_jax._core.numerics import Count, namespace, to_top
+from dfno_jax._core.space import along_variables, room, toward_room
 from dfno_jax._core.state import Method, Problem
+
+REPEATS = 3  # of the base, so that a noisy run can tell a response from the noise
+REPEAT_SPACING = 1e-4  # in steps: a rough objective may give one point the same value each time
 
 
 def first_rows(n: int, method: Method) -> int:
     """The most points that the first round can have."""
-    return min(_wanted_first(n, method), 2 * n + 1)
+    return min(_wanted_first(n, method), 2 * n + 1) + REPEATS * method.noisy
 
 
 def _wanted_first(free: Count, method: Method) -> Count:
     return free + 1 + -(free + 1) % method.batch_size if method.adaptive else 2 * free + 1
 
 
-def first_points(problem: Problem, method: Method) -> tuple[Array, Array]:
-    """The start and a step along each free variable, then second steps; and how many to use.
+def first_steps(base: Array, scale: Array, problem: Problem) -> Array:
+    """The move of each variable: upward, if there is room."""
+    return toward_room(base, problem.radius_init * scale, problem)
+
+
+def first_points(
+    base: Array, scale: Array, problem: Problem, method: Method
+) -> tuple[Array, Array]:
+    """The base, the first steps, any repeats and then second steps; and how many to use.
 
     The classic method takes every second step, and the adaptive one only those that fill a batch.
     """
-    xp, start, count = namespace(problem), problem.start, problem.free_count
-    stride = problem.radius_init * problem.scale
-    above, below = problem.upper - start, start - problem.lower
-    upward = (stride <= above) | (above >= below)
-    first = xp.where(upward, stride, -stride)
-    ahead, behind = xp.where(upward, above, below), xp.where(upward, below, above)
+    xp, count = namespace(base, problem), problem.free_count
+    first, (below, above) = first_steps(base, scale, problem), room(base, problem)
+    ahead, behind = xp.where(first > 0, above, below), xp.where(first > 0, below, above)
+    stride = abs(first)
     second = xp.where(
         behind >= stride / 2, -first, xp.where(ahead >= 1.5 * stride, 2 * first, first / 2)
     )
+    firsts, seconds = (along_variables(base, moves, problem) for moves in (first, second))
+    shares = REPEAT_SPACING * xp.arange(1, 1 + REPEATS * method.noisy, dtype=base.dtype)
+    repeats = base[None] + shares[:, None] * (firsts[problem.free.argmax()] - base)[None]
+    repeating = xp.broadcast_to(problem.automatic & (count > 0), shares.shape)
 
-    # Row r moves the free variable of rank r, and past the last of them starts again.
-    rank = xp.where(problem.free, xp.cumsum(problem.free, dtype=np.int32), -2 * start.size)[None]
-    height = max(first_rows(start.size, method), method.round_size)
-    rows = xp.arange(height, dtype=np.int32)[:, None]
-    moves = xp.where(rows == rank, first[None], xp.where(rows == rank + count, second[None], 0))
-    moved = xp.clip(start[None] + moves, problem.lower[None], problem.upper[None])
+    points, _ = to_top(
+        xp.concatenate([base[None], firsts, repeats, seconds]),
+        xp.concatenate([xp.ones(1, bool), problem.free, repeating, problem.free]),
+    )
     size = xp.minimum(xp.minimum(_wanted_first(count, method), 2 * count + 1), problem.capacity)
-    return xp.where(moves != 0, moved, start[None]), size
+    return points[: first_rows(base.size, method)], size + repeating.sum(dtype=np.int32)

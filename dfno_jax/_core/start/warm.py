@@ -1,17 +1,48 @@
-"""Going on from evaluations that the method did not choose."""
+"""Going on from evaluations that this run did not choose. The host does it, on NumPy arrays."""
 
 from typing import Any
 
-from dfno_jax._core.numerics import namespace
-from dfno_jax._core.state import Purpose, Run
-from dfno_jax._core.status import Status
+import numpy as np
+from jax import Array
+
+from dfno_jax._core.start.blank import begin
+from dfno_jax._core.start.first_points import first_points
+from dfno_jax._core.start.sizing import begin_sizing, is_sizing
+from dfno_jax._core.state import Method, Problem, Purpose, Run, open_round
 
 
-def reopen(run: Run, point: Any) -> Run:
-    """Make this the one point of a new first round. Probes fill in what the model then lacks."""
-    xp, none = namespace(run), 0 * run.round.told
-    points = xp.broadcast_to(point, run.round.points.shape)
-    queue = run.round._replace(
-        points=points, size=none + 1, told=none, purpose=none + Purpose.START
+def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
+    """Make this the point of a new first round. Probes fill in what the model then lacks.
+
+    If the sizes are still to be found, steps from the best point follow it.
+    """
+    run = run._replace(progress=run.progress._replace(verdict=0 * run.progress.verdict))
+    if not is_sizing(run):
+        return open_round(run, point[None], 1, Purpose.START)
+    base, scale = run.best, run.region.scale
+    points, size = first_points(base.point, scale, problem, method)
+    points[0] = point
+    run = run._replace(sizing=begin_sizing(base, scale, problem))
+    return open_round(run, points, size, Purpose.START)
+
+
+def as_noisy(
+    smooth: Run, points: np.ndarray, values: np.ndarray, problem: Problem, method: Method
+) -> Run:
+    """A noisy run that starts at a smooth one's best point, with its latest evaluations.
+
+    The metric and the model were fitted to the noise, and go.
+    """
+    run = begin(problem._replace(start=smooth.best.point, scale=smooth.region.scale), method)
+    usable = np.flatnonzero(np.isfinite(values) & (values < smooth.failures.penalty))
+    kept = usable[-int(problem.capacity) :]
+    archive: Any = run.archive
+    archive.points[: len(kept)], archive.values[: len(kept)] = points[kept], values[kept]
+    archive.ages[: len(kept)] = len(values) - kept
+    return run._replace(
+        archive=archive._replace(centre=np.int32(archive.values.argmin())),
+        failures=smooth.failures,
+        model=run.model._replace(ceiling=smooth.model.ceiling),
+        best=smooth.best,
+        progress=smooth.progress._replace(verdict=run.progress.verdict, reason=run.progress.reason),
     )
-    return run._replace(round=queue, progress=run.progress._replace(verdict=none + Status.RUNNING))

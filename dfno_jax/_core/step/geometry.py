@@ -52,8 +52,8 @@ def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Proble
     """
     model, frame, covariance = fit.model, fit.frame, fit.covariance
     within_face = normalise(least_known(step.projector @ covariance @ step.projector))
-    along_variables = identity(covariance) * (frame.stride / norm(frame.metric.T))[None]
-    moves = length * jnp.vstack([frame.displace(within_face), along_variables])
+    singles = identity(covariance) * (frame.stride / norm(frame.metric.T))[None]
+    moves = length * jnp.vstack([frame.displace(within_face), singles])
     points = admit(frame.centre[None] + jnp.vstack([moves, -moves]), problem)
     directions = frame.locate(points) / length
     directions /= jnp.maximum(norm(directions), 1)[:, None]  # clipping can lengthen a move

@@ -93,11 +93,8 @@ def _run_to_end(state: State, evaluate: Callable[[Array, Array], Array]) -> Stat
     # Planning comes first in the loop, so that it is compiled once and also follows the last round.
     def advance(state: State) -> State:
         state = replace(state, _run=plan(state._run, state._problem, method))
-        next_batch = functools.partial(evaluate_next, size=method.batch_size)
-        if method.round_size == method.batch_size:
-            return next_batch(state)
-        return lax.while_loop(lambda state: ~(state.done | is_due(state._run)), next_batch, state)
+        return evaluate_next(state, method.batch_size)
 
     method = state._method
     state = evaluate_next(state, first_rows(state._layout.size, method))
-    return lax.while_loop(lambda state: is_due(state._run), advance, state)
+    return lax.while_loop(lambda state: is_due(state._run) | ~state.done, advance, state)

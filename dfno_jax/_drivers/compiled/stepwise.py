@@ -143,7 +143,7 @@ def tell_at(state: State, point: Array, value: ArrayLike) -> State:
 def _tell(state: State, points: Array | None, values: Array, epsilon: float) -> State:
     asked, wanted = transition.upcoming(state._run, state._problem, len(values))
     state = record(state, asked if points is None else points, values, wanted, epsilon)
-    return replace(state, _run=transition.plan_if_due(state._run, state._problem, state._method))
+    return replace(state, _run=transition.plan(state._run, state._problem, state._method))
 
 
 def record(state: State, points: Array, values: Array, wanted: Array, epsilon: float) -> State:

@@ -19,7 +19,7 @@ from dfno_jax._drivers.host.ledger import Evaluation
 from dfno_jax._drivers.host.precision import Precision
 
 FORMAT = "dfno_jax checkpoint"
-VERSION = 1
+VERSION = 2
 
 FilePath = str | os.PathLike[str]
 
@@ -44,7 +44,7 @@ class Definition(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     scale: np.ndarray
-    options: dict[str, Any]  # all but `scale`, as plain numbers
+    options: dict[str, Any]  # as plain numbers; `scale` is None, "auto" or "given"
 
 
 class Checkpoint(NamedTuple):
@@ -118,7 +118,11 @@ def _assemble(header: dict[str, Any], arrays: Any) -> Checkpoint:
     known, history, pending = (
         _untabulate(name, arrays, x0.size) for name in ("known", "history", "pending")
     )
-    definition = Definition(header["tree"], x0, lower, upper, scale, dict(header["options"]))
+    options = dict(header["options"])
+    if header["version"] == 1:  # it wrote the defaults of these two as if they had been given
+        options["scale"] = None if (scale == 1).all() else "given"
+        options["noisy"] = options["noisy"] or None
+    definition = Definition(header["tree"], x0, lower, upper, scale, options)
     arrived = dict(zip(header["pending_places"], pending, strict=True))
     return Checkpoint(definition, known, history, int(header["adopted"]), arrived)
 

@@ -47,7 +47,7 @@ class Driver:
         problem, method, self.layout, _ = pose(x0, lower, upper, chosen, np.float64)
         self._definition = resume.define(x0, lower, upper, chosen, self.layout)
         self._fresh = Stepper.begin(problem, method)
-        self._ledger = Ledger(self._fresh, read_known(known, self.layout), adopted=[])
+        self._ledger = Ledger(self._fresh, read_known(known, self.layout), [], chosen.noisy is None)
         self._interruption: Status | None = None
         self.objective_seconds = 0.0
 
@@ -119,7 +119,12 @@ class Driver:
     def result(self) -> Result:
         """The result so far, in fresh NumPy arrays."""
         stepper, calls = self._ledger.snapshot()
-        result = summarise(stepper.run, jax.tree.map(np.array, stepper.problem), self.layout)
+        result = summarise(
+            stepper.run,
+            jax.tree.map(np.array, stepper.problem),
+            self.layout,
+            self._ledger.turned_noisy,
+        )
         points = np.array([call.point for call in calls]).reshape(-1, self.layout.size)
         total = (self._ended or time.perf_counter()) - self._began
         return replace(
@@ -151,4 +156,4 @@ class Driver:
 
     def resume(self, saved: Checkpoint, path: FilePath) -> None:
         resume.require_same_problem(saved, self._definition, self._ledger.known, path)
-        self._ledger = resume.resume(self._fresh, saved)
+        self._ledger = resume.resume(self._fresh, saved, self._ledger.may_turn_noisy)

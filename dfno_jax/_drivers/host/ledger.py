@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.layout import Layout, as_array
-from dfno_jax._core.start import reopen
+from dfno_jax._boundary.problem import with_noise
+from dfno_jax._core.start import as_noisy, reopen
 from dfno_jax._core.state import Problem
-from dfno_jax._core.status import Status
+from dfno_jax._core.status import Reason, Status
 from dfno_jax._drivers.host.precision import Precision, as_evaluated, coarsen
 from dfno_jax._drivers.host.stepper import Stepper
 
@@ -60,9 +61,14 @@ class Ledger:
     """
 
     def __init__(
-        self, stepper: Stepper, known: list[Evaluation], adopted: list[Evaluation]
+        self,
+        stepper: Stepper,
+        known: list[Evaluation],
+        adopted: list[Evaluation],
+        may_turn_noisy: bool,
     ) -> None:
         """`adopted` are calls of this run that serve as a warm start, as `known` ones do."""
+        self.may_turn_noisy, self.turned_noisy = may_turn_noisy, False
         self.stepper, self.known, self.adopted = stepper, known, len(adopted)
         self.history = list(adopted)
         self.arrived: dict[int, Evaluation] = {}  # by place in the queue, until a batch is whole
@@ -100,6 +106,7 @@ class Ledger:
             self._reusable |= {
                 _key(call.point): call.value for call in paid if not math.isfinite(call.value)
             }
+            self._turn_noisy_if_rough()
             if not (self._reusable or self.arrived):
                 break
 
@@ -109,6 +116,19 @@ class Ledger:
         for call in waiting:
             stepper = _record(stepper, call)
         return stepper, self.history + waiting
+
+    def _turn_noisy_if_rough(self) -> None:
+        stepper = self.stepper
+        if not self.may_turn_noisy or stepper.news.status != Status.NO_PROGRESS:
+            return
+        if stepper.run.progress.reason == Reason.ROUGHNESS:
+            problem, method = with_noise(stepper.problem, stepper.programs.method)
+            calls = [call for call in (*self.known, *self.history) if _is_inside(call, problem)]
+            points = np.array([call.point for call in calls])
+            values = problem.sign * np.array([call.value for call in calls])
+            with np.errstate(all="ignore"):
+                run = as_noisy(stepper.run, points, values, problem, method)
+            self.stepper, self.turned_noisy = Stepper.of(run, problem, method), True
 
     def _reuse(self, stepper: Stepper, point: np.ndarray) -> Stepper:
         value = self._reusable[_key(point)]
@@ -134,9 +154,12 @@ class Ledger:
             if _key(start) in table:
                 key, best = list(table.items())[-1]
                 start, self._reusable[key] = best.point, best.value
-            stepper = stepper.with_run(reopen(stepper.run, start))
+            stepper = stepper.with_run(
+                reopen(stepper.run, start, stepper.problem, stepper.programs.method)
+            )
         prepaid = stepper.run.progress.evaluations - len(self.history)
         self.stepper = stepper.with_problem(prepaid=prepaid)
+        self._turn_noisy_if_rough()
         self.commit(stepper.programs.method.batch_size)
 
 
@@ -146,13 +169,15 @@ def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Eva
     def merit(call: Evaluation) -> float:
         return -float(problem.sign) * call.value if math.isfinite(call.value) else -math.inf
 
-    def inside(point: np.ndarray) -> bool:
-        return bool(
-            np.all((problem.lower <= point) & (point <= problem.upper) & np.isfinite(point))
-        )
-
-    best = {_key(call.point): call for call in sorted(calls, key=merit) if inside(call.point)}
+    best = {
+        _key(call.point): call for call in sorted(calls, key=merit) if _is_inside(call, problem)
+    }
     return dict(sorted(best.items(), key=lambda entry: merit(entry[1])))
+
+
+def _is_inside(call: Evaluation, problem: Problem) -> bool:
+    point = call.point
+    return bool(np.all((problem.lower <= point) & (point <= problem.upper) & np.isfinite(point)))
 
 
 def _record(stepper: Stepper, call: Evaluation) -> Stepper:

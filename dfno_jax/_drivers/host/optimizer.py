@@ -93,6 +93,8 @@ class Optimizer:
         if checkpoint.sketch(layout) != tree:
             raise ValueError(f"like does not have the structure of x0 in {str(path)!r}.")
         x0, lower, upper, scale = map(layout.unflatten, vectors)
-        optimizer = cls(x0, lower=lower, upper=upper, **{**old_options, "scale": scale, **options})
+        if old_options["scale"] == "given":
+            old_options = {**old_options, "scale": scale}
+        optimizer = cls(x0, lower=lower, upper=upper, **{**old_options, **options})
         optimizer._driver.resume(saved, path)
         return optimizer

@@ -7,7 +7,7 @@ import numpy as np
 
 from dfno_jax._boundary.bounds import read_box
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
-from dfno_jax._boundary.options import Options
+from dfno_jax._boundary.options import Options, gives_scale, read_scale
 from dfno_jax._boundary.problem import LARGEST_COUNT, read_seed
 from dfno_jax._drivers.host.checkpoint import Checkpoint, Definition, FilePath, sketch
 from dfno_jax._drivers.host.ledger import Evaluation, Ledger
@@ -30,17 +30,14 @@ def define(
     x0: PyTree, lower: PyTree, upper: PyTree, options: Options, layout: Layout
 ) -> Definition:
     """What a checkpoint records of a problem that has passed the checks."""
-    plain = {
-        field.name: getattr(options, field.name)
-        for field in fields(options)
-        if field.name != "scale"
-    }
+    plain = {field.name: getattr(options, field.name) for field in fields(options)}
+    plain["scale"] = "given" if gives_scale(options) else options.scale
     plain["seed"] = read_seed(options.seed)
     return Definition(
         sketch(layout),
         layout.flatten(read_start(x0)[1], "x0").astype(float),
         *read_box(lower, upper, layout, np.float64),
-        layout.flatten(options.scale, "scale", 1.0).astype(float),
+        read_scale(options, layout).astype(float),
         {name: np.asarray(value).item() for name, value in plain.items()},
     )
 
@@ -58,7 +55,7 @@ def require_same_problem(
             name: np.array_equal(getattr(old, name), getattr(given, name))
             for name in ("x0", "lower", "upper", "scale")
         },
-        **{name: old.options.get(name) == given.options[name] for name in _DEFINING_OPTIONS},
+        **{name: _same_option(name, old, given) for name in _DEFINING_OPTIONS},
         "known": not known or np.array_equal(table(saved.known), table(known), equal_nan=True),
     }
     for name, agrees in same.items():
@@ -70,7 +67,13 @@ def require_same_problem(
             )
 
 
-def resume(fresh: Stepper, saved: Checkpoint) -> Ledger:
+def _same_option(name: str, old: Definition, given: Definition) -> bool:
+    values = old.options.get(name), given.options[name]
+    # Version 1 wrote `noisy` as false whether or not it was given.
+    return bool(values[0]) == bool(values[1]) if name == "noisy" else values[0] == values[1]
+
+
+def resume(fresh: Stepper, saved: Checkpoint, may_turn_noisy: bool) -> Ledger:
     """The run that made these evaluations, exactly; or else a warm start from all of them.
 
     The second is for when this solver would have asked other points: under another release,
@@ -80,10 +83,10 @@ def resume(fresh: Stepper, saved: Checkpoint) -> Ledger:
     endless = fresh.with_problem(
         max_evals=np.int32(LARGEST_COUNT), objective_limit=np.float64(-np.inf)
     )
-    ledger = Ledger(endless, saved.known, saved.history[: saved.adopted])
+    ledger = Ledger(endless, saved.known, saved.history[: saved.adopted], may_turn_noisy)
     if not _retrace(ledger, saved):
         waiting = [saved.arrived[place] for place in sorted(saved.arrived)]
-        ledger = Ledger(endless, saved.known, saved.history + waiting)
+        ledger = Ledger(endless, saved.known, saved.history + waiting, may_turn_noisy)
     ledger.stepper = ledger.stepper.with_problem(**limits)
     ledger.commit(fresh.programs.method.batch_size)
     return ledger

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from dfno_jax._boundary.layout import Layout
 from dfno_jax._core import control, start, transition
-from dfno_jax._core.numerics import namespace
+from dfno_jax._core.numerics import namespace, select
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.compiler import compile_for_host, host_device
@@ -66,6 +66,7 @@ class News(NamedTuple):
     steps: Any
     best: Any
     radius: Any
+    waiting: Any  # whether a stage that is not compiled must open the next round
     count: Any  # how many of the points are wanted
     points: Any
 
@@ -74,19 +75,31 @@ class News(NamedTuple):
         points, wanted = transition.upcoming(run, problem, method.batch_size)
         steps, best = run.progress.steps + run.progress.searches, problem.sign * run.best.value
         return cls(
-            control.status(run, problem), steps, best, run.region.radius, wanted.sum(), points
+            control.status(run, problem),
+            steps,
+            best,
+            run.region.radius,
+            transition.is_due(run),
+            wanted.sum(),
+            points,
         )
 
     @classmethod
     def unpack(cls, vector: np.ndarray, method: Method) -> "News":
-        status, steps, best, radius, count = vector[:5].tolist()
-        points = vector[5:].reshape(method.batch_size, -1)[: int(count)]
-        return cls(Status(int(status)), int(steps), best, radius, int(count), points)
+        status, steps, best, radius, waiting, count = vector[:6].tolist()
+        points = vector[6:].reshape(method.batch_size, -1)[: int(count)]
+        return cls(Status(int(status)), int(steps), best, radius, bool(waiting), int(count), points)
 
 
 def _tell(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
-    run = transition.record(run, point, value, problem, method)
-    return transition.plan_if_due(run, problem, method)
+    """Record, unless the round is complete already; and iterate if that comes next."""
+    recorded = transition.record(run, point, value, problem, method)
+    run = select(transition.is_due(run), run, recorded)
+    iterate = functools.partial(transition.iterate, problem=problem, method=method)
+    # A branch costs a small problem more than the few iterations that it would skip.
+    if method.round_size == 1 and method.slots < 100:
+        return select(transition.awaits_iteration(run), iterate(run), run)
+    return lax.cond(transition.awaits_iteration(run), iterate, lambda run: run, run)
 
 
 class Programs:
@@ -131,7 +144,11 @@ class Stepper(NamedTuple):
 
     @classmethod
     def begin(cls, problem: Problem, method: Method) -> "Stepper":
-        run = start.begin(problem, method)
+        with np.errstate(all="ignore"):
+            return cls.of(start.begin(problem, method), problem, method)
+
+    @classmethod
+    def of(cls, run: Run, problem: Problem, method: Method) -> "Stepper":
         return cls._holding(run, problem, _programs(Packing.of(problem), Packing.of(run), method))
 
     @classmethod
@@ -149,7 +166,23 @@ class Stepper(NamedTuple):
     def tell(self, point: np.ndarray, value: float) -> "Stepper":
         """Record an evaluation, even after the run has ended, and plan if a round is complete."""
         with jax.enable_x64(True):
-            return self._after(self.programs.tell, point, value)
+            stepper = self._after(self.programs.tell, point, value)
+            while stepper.news.waiting:
+                stepper = stepper._plan()
+        return stepper
+
+    def _plan(self) -> "Stepper":
+        """The next stage of `transition.plan`.
+
+        Sizing and checking take a few rounds of a run. NumPy does those in less time than it
+        would take to compile them.
+        """
+        run = self.run
+        stage = next(stage for is_next, stage in transition.STAGES if is_next(run))
+        if stage is transition.iterate:
+            return self._after(self.programs.tell, np.asarray(run.best.point), 0.0)
+        with np.errstate(all="ignore"):
+            return self.with_run(stage(run, self.problem, self.programs.method))
 
     def adopt(self, point: np.ndarray, value: float) -> "Stepper":
         with jax.enable_x64(True):

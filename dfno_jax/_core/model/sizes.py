@@ -1,0 +1,43 @@
+"""Correcting sizes that the run has proved wrong."""
+
+import jax.numpy as jnp
+
+from dfno_jax._core.numerics import huge, magnitude, norm
+from dfno_jax._core.state import Model, Problem, Region, Run
+
+OUTGROWN = 3.0  # a variable that has gone this many sizes from its start and from 0 is larger
+DWARFED = 100.0  # one this many times smaller than its size may be smaller, if f says so too
+SHRINK = 0.1
+
+
+def correct_sizes(run: Run, problem: Problem) -> tuple[Region, Model]:
+    """Move a factor between each size and its row of the axes.
+
+    The region stays as it is. But the accuracy is relative to the sizes, and the axes can be
+    only so unequal.
+    """
+    region, model = run.region, run.model
+    scale, x = region.scale, model.centre
+    grown = jnp.minimum(jnp.abs(x), jnp.abs(x - problem.start)) / scale
+    widths = 1 / norm(region.metric.T)  # how far each variable can move alone
+    stiff = DWARFED * widths < jnp.where(problem.free, widths, 0).max()
+    first_step = problem.radius_init / (model.radius * widths)
+    at_first = jnp.maximum(magnitude(run.sizing.response), model.ceiling - model.value)
+    steep = magnitude(model.hessian) * first_step**2 > DWARFED * at_first
+    shrinks = (DWARFED * jnp.abs(x) < scale) & (x != 0) & (stiff | steep)
+    factors = jnp.where(grown > OUTGROWN, grown, jnp.where(shrinks, SHRINK, 1))
+    factors = jnp.where(
+        problem.automatic & problem.free & (scale * factors < huge(x) ** 0.45), factors, 1
+    )
+
+    common = jnp.exp(jnp.log(factors).sum() / problem.dimension)
+    relative = jnp.where(problem.free, factors / common, 1)
+    corrected = Region(
+        scale=scale * factors,
+        axes=region.axes / relative[:, None],
+        metric=region.metric * relative[None],
+        radius=region.radius / common,
+        resolution=region.resolution / common,
+        finest=region.finest,
+    )
+    return corrected, model._replace(radius=model.radius / common)
