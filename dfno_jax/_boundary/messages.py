@@ -41,6 +41,10 @@ _BY_REASON = {
     (Status.CONVERGED, Reason.NOISE): (
         "Converged as far as the noise allows: restarts bring no gain that stands out from it."
     ),
+    (Status.MAX_EVALS, Reason.NOISE_FLOOR): (
+        "The budget was spent at the noise floor: near x, any gain that is left is smaller than "
+        "the noise. More evaluations would average it down slowly; less noise would do more."
+    ),
     (Status.CONVERGED, Reason.NO_FREEDOM): "Every variable is fixed.",
     (Status.CONVERGED, Reason.ZERO): "Converged: the objective has come down to zero.",
     (Status.NO_PROGRESS, Reason.ROUGHNESS): (

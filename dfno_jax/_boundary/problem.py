@@ -125,13 +125,15 @@ def _choose_method(n: int, options: Options) -> Method:
 
 
 def with_noise(problem: Problem, method: Method) -> tuple[Problem, Method]:
-    """A smooth run's problem and method, as they would have been with `noisy=True`."""
+    """A smooth run's problem and method, for going on as a noisy one."""
     n, noisy = problem.start.size, method._replace(noisy=True)
     if method.slots == automatic_capacity(n, method):
         problem = problem._replace(
             capacity=automatic_capacity(problem.free_count, noisy).astype(np.int32)
         )
         noisy = noisy._replace(slots=int(automatic_capacity(n, noisy)))
+    # Nobody asked for this noise to be averaged down, so one restart without a gain ends the run.
+    problem = problem._replace(max_failed_restarts=problem.max_failed_restarts.clip(max=1))
     return problem, noisy._replace(round_size=int(round_size(n, noisy)))
 
 

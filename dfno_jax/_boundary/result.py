@@ -55,6 +55,7 @@ class Result:
     Attributes:
         x: The best point evaluated; under noise, the point believed best.
         fun: The value there; under noise, its estimate. NaN if no evaluation succeeded.
+        fun_error: The standard error of that estimate; 0 unless the run is noisy.
         nfev: The number of evaluations.
         nit: The number of steps, each of which fits a model and proposes a round of points.
         status: A `Status`; an integer array from the pure functions.
@@ -77,6 +78,7 @@ class Result:
     gradient: PyTree
     hessian: Any
     scale: PyTree
+    fun_error: Any
     _context: Context
     history: History | None = field(default=None)
     timings: Timings | None = field(default=None)
@@ -120,7 +122,7 @@ class Result:
             shown["status"] = Status(int(self.status)).name
             shown = {"message": self.message, "success": self.success, **shown}
             if self.noise > 0:
-                shown["noise"] = self.noise
+                shown |= {"fun": f"{self.fun:.6g} +/- {self.fun_error:.2g}", "noise": self.noise}
         with np.printoptions(threshold=20, edgeitems=4):
             lines = [f"{name:>8}: {value}" for name, value in shown.items()]
         return "\n".join(line.replace("\n", "\n" + " " * 10) for line in lines)
@@ -146,6 +148,7 @@ def summarise(run: Run, problem: Problem, layout: Layout, turned_noisy: bool = F
         status=control.status(run, problem),
         radius=run.region.radius,
         scale=layout.unflatten(run.region.scale),
+        fun_error=0 * model.noise if run.restarts is None else run.restarts.error,
         noise=model.noise,
         gradient=layout.unflatten(gradient[..., 0]),
         hessian=hessian,

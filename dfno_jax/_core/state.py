@@ -115,7 +115,7 @@ class Model(NamedTuple):
     knee: Array  # of the warp
     ceiling: Array  # values under it are ordinary, however steep the way to them
     noise: Array  # standard deviation of the noise at the centre
-    noise_share: Array  # its variance, relative to the kernel's
+    noise_share: Array  # the variance that the fit smooths away, relative to the kernel's
 
 
 class Purpose(IntEnum):
@@ -126,10 +126,15 @@ class Purpose(IntEnum):
     SHORT_STEP = 2  # the same, but well inside the resolution
     GEOMETRY = 3  # it improves the model
     SAMPLE = 4  # it averages noise away
-    SEARCH = 5  # there is no model to go by
-    CLAIM = 6  # an empty round: the method would end here, if the check agrees
-    CHECK = 7  # it could refute that
-    LOOK_BACK = 8  # it seeks the slope of variables that f has stopped depending on
+    ANCHOR = 5  # it is the average
+    SEARCH = 6  # there is no model to go by
+    CLAIM = 7  # an empty round: the method would end here, if the check agrees
+    CHECK = 8  # it could refute that
+    LOOK_BACK = 9  # it seeks the slope of variables that f has stopped depending on
+
+
+def is_sampling(purpose: Array) -> Array:
+    return (purpose == Purpose.SAMPLE) | (purpose == Purpose.ANCHOR)
 
 
 class Round(NamedTuple):
@@ -207,6 +212,25 @@ class Restarts(NamedTuple):
     idle: Array  # evaluations since the estimate last fell by a significant amount
     milestone: Array  # the estimate at that time
     champion: Best  # the best that earlier restarts ended on
+    champion_error: Array
+    error: Array  # the standard error of the run's best value
+
+
+class Average(NamedTuple):
+    """The running mean of the model's minimisers, through which forgotten evaluations still count.
+
+    Every few calls it is evaluated, which gives the anchor. The draws at successive anchors
+    measure the value and the noise without any model.
+    """
+
+    point: Array  # (n,)
+    weight: Array  # in evaluations; it fades while the run is on the move
+    anchor: Best  # the latest, with its draw
+    due: Array  # evaluations until the next
+    draws: Array  # how many the next three rest on; it fades likewise
+    value: Array
+    share: Array  # the variance of that value, over one draw's
+    noise: Array
 
 
 class Run(NamedTuple):
@@ -222,6 +246,7 @@ class Run(NamedTuple):
     sizing: Sizing
     check: Check
     restarts: Restarts | None  # only when noisy
+    average: Average | None  # likewise
 
 
 def open_round(run: Run, points: Array, size: Array | int, purpose: Array | int) -> Run:

@@ -33,3 +33,4 @@ class Reason(IntEnum):
     KINK = 6
     JUMP = 7
     ZERO = 8
+    NOISE_FLOOR = 9  # the noise hides the gains, but no restart has tested that yet

@@ -26,6 +26,8 @@ def plan(run: Run, problem: Problem, method: Method) -> Run:
 @full_precision
 def iterate(last: Run, problem: Problem, method: Method) -> Run:
     """One iteration of the trust-region method."""
+    if method.noisy:
+        last = control.note_anchor(last)
     region, outcome = control.judge(last, problem, method)
     run, fit = model.learn(last._replace(region=region), problem, method)
 
@@ -33,8 +35,8 @@ def iterate(last: Run, problem: Problem, method: Method) -> Run:
     step = trust_step(fit.model, fit.frame, wall, problem)
     choice = control.decide(run, fit, step, outcome, problem, method)
     if method.noisy:
-        choice = control.sample_if_hidden(choice, run, fit, step, problem)
-        run, choice = control.supervise(run, choice, problem)
+        run, choice = control.sample_if_hidden(choice, run, fit, step, problem)
+        run, choice = control.supervise(run, choice, fit, problem)
 
     run = control.track(last, run, choice, problem)
     run, choice = control.safeguard(run, choice, step, problem, method)

@@ -8,7 +8,7 @@ from dfno_jax._core.control.radius import judge
 from dfno_jax._core.control.recovery import safeguard
 from dfno_jax._core.control.resolution import tolerance
 from dfno_jax._core.control.restarts import supervise
-from dfno_jax._core.control.sampling import sample_if_hidden
+from dfno_jax._core.control.sampling import note_anchor, sample_if_hidden
 from dfno_jax._core.control.stopping import budget_left, conclude, status
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "fill",
     "is_failure",
     "judge",
+    "note_anchor",
     "note_failure",
     "round_size",
     "safeguard",

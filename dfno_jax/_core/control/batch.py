@@ -8,7 +8,7 @@ from dfno_jax._core.control.decision import Choice, is_new
 from dfno_jax._core.model import Fit
 from dfno_jax._core.numerics import Count, eigh, namespace, number, to_top, unit_sized
 from dfno_jax._core.space import admit, random_point, random_reach, roomier
-from dfno_jax._core.state import Method, Problem, Purpose, Run
+from dfno_jax._core.state import Method, Problem, Purpose, Run, is_sampling
 from dfno_jax._core.step import Step
 
 FARTHER = 2.0  # times the step, in case the region was too small
@@ -47,7 +47,7 @@ def fill(
     from_centre = searching | (choice.purpose == Purpose.GEOMETRY)
     base = jnp.where(from_centre, frame.centre, choice.point)
     length = jnp.where(stepping, STENCIL * choice.length, choice.length)
-    length = jnp.where(choice.purpose == Purpose.SAMPLE, choice.region.radius, length)
+    length = jnp.where(is_sampling(choice.purpose), choice.region.radius, length)
     length = jnp.where(stepping, length, length.clip(min=choice.region.resolution / 2))
 
     # A leading probe has taken the first direction; multiples of a step take the first places.

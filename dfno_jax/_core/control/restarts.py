@@ -1,52 +1,79 @@
 """Soft restarts: what a noisy run does where a smooth one would converge."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.model import spread
-from dfno_jax._core.numerics import number, select
+from dfno_jax._core.model import Fit, is_settled, spread
+from dfno_jax._core.numerics import code, number, select
 from dfno_jax._core.space import random_point
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
 from dfno_jax._core.status import Reason
 
 PATIENCE = 20.0  # times n + 2: the evaluations without a significant gain before a restart
+LONGER = 3.0  # after each restart that did not pay, since finer gains take longer to show
+MOST_LENGTHENINGS = 2
+FLOOR = 5.0  # times n + 2: the same, before the run says that the noise is its limit
+FEW_DRAWS = 4.0  # with no more at the anchors, the fit gives the better estimate
 SIGNIFICANT = 0.3  # in standard deviations of one evaluation; an estimate is surer than that
 
 
-def supervise(run: Run, choice: Choice, problem: Problem) -> tuple[Run, Choice]:
+def supervise(run: Run, choice: Choice, fit: Fit, problem: Problem) -> tuple[Run, Choice]:
     """Restart a run that has stopped gaining. It is exhausted only when restarts no longer pay."""
     assert run.restarts is not None
-    total, fruitless, owed, idle, milestone, champion = run.restarts
-    model = run.model
-    margin = SIGNIFICANT * model.noise + 100 * problem.value_epsilon * jnp.abs(model.value)
+    total, fruitless, owed, idle, milestone, champion, champion_error, _ = run.restarts
+    (now, error), settled = _estimate(run, fit, problem)
+    margin = SIGNIFICANT * run.model.noise + 100 * problem.value_epsilon * jnp.abs(now.value)
 
-    gained = model.value < milestone - margin
+    gained = now.value < milestone - margin
     idle = jnp.where(gained, 0, idle + run.round.size)
     waited = number(idle, margin) / (problem.dimension + 2)
     level = (spread(run.archive) < problem.noise_level) & (waited > 1)
-    stalled = (choice.exhausted | (waited > PATIENCE) | level) & (owed == 0)
+    patience = PATIENCE * LONGER ** number(fruitless.clip(max=MOST_LENGTHENINGS), margin)
+    stalled = (choice.exhausted | (waited > patience) | level) & (owed == 0)
 
-    paid = model.value < champion.value - margin
+    paid = now.value < champion.value - margin - champion_error
     fruitless = jnp.where(stalled, jnp.where(paid, 0, fruitless + 1), fruitless)
     used_up = (total >= problem.max_restarts) | (fruitless >= problem.max_failed_restarts)
     restarts = stalled & ~used_up
     owed = jnp.where(restarts, problem.restart_points, owed)
     choice = select(owed > 0, _restart_point(choice, run, problem), choice)
-    choice = choice._replace(exhausted=stalled & used_up, reason=jnp.int32(Reason.NOISE))
+    at_floor = settled & (~paid | (waited > FLOOR))
+    confirmed = at_floor & (fruitless > 0) & ((fruitless > 1) | (waited > 2 * PATIENCE))
+    exhausted = stalled & used_up
+    cases = [(exhausted | confirmed, Reason.NOISE), (at_floor, Reason.NOISE_FLOOR)]
+    choice = choice._replace(exhausted=exhausted, reason=code(cases, Reason.RADIUS_FINAL))
 
     # A later estimate rests on more evaluations, so it wins unless it is clearly worse.
-    clearly_worse = champion.value < model.value - 2 * margin
-    best = select(clearly_worse, champion, Best(model.centre, model.value))
+    clearly_worse = champion.value < now.value - 2 * margin - 2 * jnp.hypot(error, champion_error)
+    keeps = clearly_worse | (~settled & ~paid & (champion_error < error / 2))
+    best, error = select(keeps, (champion, champion_error), (now, error))
+    best, error = select(jnp.isfinite(now.value), (best, error), (run.best, run.restarts.error))
     memory = Restarts(
         total=jnp.where(restarts, total + 1, total),
         fruitless=fruitless,
         owed_probes=jnp.maximum(owed - 1, 0),
         idle=jnp.where(restarts, 0, idle),
-        milestone=jnp.where(gained | restarts, model.value, milestone),
+        milestone=jnp.where(gained | restarts, now.value, milestone),
         champion=select(restarts, best, champion),
+        champion_error=jnp.where(restarts, error, champion_error),
+        error=error,
     )
-    best = select(jnp.isfinite(model.value), best, run.best)
     return run._replace(restarts=memory, best=best), choice
+
+
+def _estimate(run: Run, fit: Fit, problem: Problem) -> tuple[tuple[Best, Array], Array]:
+    """The best point with its value and standard error; and whether those are the average's."""
+    assert run.average is not None
+    model, average = run.model, run.average
+    settled = is_settled(average, problem) & (average.draws > FEW_DRAWS)
+    averaged = Best(average.anchor.point, average.value), model.noise * jnp.sqrt(average.share)
+    # The lowest of many fitted values is too low, by about its own error.
+    fitted = (
+        Best(model.centre, model.value),
+        2**0.5 * fit.amplitude * jnp.sqrt(jnp.abs(fit.value_variance)),
+    )
+    return select(settled, averaged, fitted), settled
 
 
 def _restart_point(choice: Choice, run: Run, problem: Problem) -> Choice:

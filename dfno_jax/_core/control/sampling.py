@@ -1,50 +1,118 @@
-"""What a noisy run does when the noise hides the gain."""
+"""What a noisy run does when the noise hides the gain: it samples round an average."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import magnitude, normalise, select, unit_sized
-from dfno_jax._core.space import roomier
-from dfno_jax._core.state import Problem, Purpose, Run
+from dfno_jax._core.model import Fit, least_curvature
+from dfno_jax._core.numerics import code, magnitude, normalise, number, select, unit_sized
+from dfno_jax._core.space import admit, roomier
+from dfno_jax._core.state import Best, Problem, Purpose, Region, Run
 from dfno_jax._core.step import Step, least_known
 
 HIDDEN = 1.0  # a gain under this many standard deviations cannot be seen in one evaluation
-FAINT = 40.0  # a model that curves by fewer of them over its region must not shrink,
-FLAT = 3.0  # and one that curves by fewer than this must grow
-GROWTH = 1.5
-WIDEST = 10.0  # times the first radius: a flat objective would grow the region for ever
-SAMPLE_LENGTH = 1.0  # in radii
+FAINT = 40.0  # a model that curves by fewer of them over its region must not shrink
+RISE = 5.0  # the samples should rise by this many: less gives more variance, and more gives bias
+BIASED = 1.25  # a fit may scatter by this many before it calls for a smaller region
+PACE = 0.2  # the most that one round changes the log of the radius by
+SIGNIFICANT = 2.5  # times what noise alone gives the slope along a step
+MEMORY = 2.0  # the k-th term of an average has this weight over k, so that the first ones fade
+FADE = 0.8  # of an average's weight, for each step that goes somewhere
+ANCHOR_EVERY = 5  # evaluations
+DRAW_MEMORY = 3.0
 
 
-def sample_if_hidden(choice: Choice, run: Run, fit: Fit, step: Step, problem: Problem) -> Choice:
-    """When noise hides the step's gain, sample around the step instead of shrinking into it."""
-    model, region = fit.model, run.region
-    mean_square = jnp.sum(unit_sized(model.hessian) ** 2) / problem.dimension
-    curvature = magnitude(model.hessian) * jnp.sqrt(mean_square) / 2
-    hidden = (step.gain < HIDDEN * model.noise) & (curvature < FAINT * model.noise)
+def note_anchor(run: Run) -> Run:
+    """Take in the draw at the average, if the round began with one."""
+    assert run.average is not None
+    average, draw = run.average, run.round.values[0]
+    draws = average.draws + 1
+    gain = DRAW_MEMORY / (draws + DRAW_MEMORY - 1)
+    # Successive anchors are close, so their draws differ by the noise alone.
+    gap = jnp.where(draws > 1, jnp.abs(draw - average.anchor.value) / 2**0.5, 0)
+    pairs = (draws - 1).clip(min=1)
+    weight = jnp.where(gap > 0, 2 / (pairs + 1), 0)  # rounded values tie, whatever their error
+    updated = average._replace(
+        anchor=Best(run.round.points[0], draw),
+        draws=draws,
+        value=average.value + gain * (draw - average.value),
+        share=(1 - gain) ** 2 * average.share + gain**2,
+        noise=jnp.hypot(jnp.sqrt(1 - weight) * average.noise, jnp.sqrt(weight) * gap),
+    )
+    drawn = (run.round.purpose == Purpose.ANCHOR) & (draw < run.failures.penalty)
+    return run._replace(average=select(drawn, updated, average))
 
-    grown = jnp.minimum(GROWTH * region.radius, WIDEST * problem.radius_init).clip(region.radius)
-    resolution = jnp.minimum(grown / 10, problem.radius_init).clip(region.resolution)
-    wider = region._replace(radius=grown, resolution=resolution)
-    region = select(curvature < FLAT * model.noise, wider, region)
 
-    beside = _beside(step, SAMPLE_LENGTH * region.radius / fit.frame.radius, run, fit, problem)
+def sample_if_hidden(
+    choice: Choice, run: Run, fit: Fit, step: Step, problem: Problem
+) -> tuple[Run, Choice]:
+    """When noise hides the step's gain, sample instead of shrinking into it."""
+    assert run.average is not None
+    model, frame, average = fit.model, fit.frame, run.average
+    hidden = (step.gain < HIDDEN * model.noise) & (
+        _rise(model.hessian, problem) < FAINT * model.noise
+    )
+    moving = ~hidden | _is_significant(step, fit, problem)
+
+    fade = jnp.where(moving, FADE, jnp.ones_like(step.gain))
+    count = number(run.round.size.clip(max=ANCHOR_EVERY * problem.free_count), fade)
+    weight = fade * average.weight + jnp.where(moving, 0, count)
+    gain = (MEMORY * count / (weight + MEMORY * count - count).clip(min=1)).clip(max=1)
+    point = admit(average.point + gain * (step.point - average.point), problem)
+    due = average.due - run.round.size
+    anchors = hidden & (due <= 0)
+    average = average._replace(
+        point=jnp.where(jnp.isfinite(point).all(), point, frame.centre),
+        weight=weight,
+        due=jnp.where(anchors, ANCHOR_EVERY, due.clip(min=0)),
+        draws=jnp.where(fade * average.draws < 1, 0, fade * average.draws),
+    )
+
+    region = _for_sampling(run.region, fit, problem)
+    beside = _beside(average.point, region.radius / frame.radius, run, fit, problem)
+    # While the slope stands out, the step is worth a call too, though one draw cannot judge it.
+    beside = jnp.where(moving & (run.progress.steps % 2 == 0), step.point, beside)
     sample = choice._replace(
-        point=jnp.where(run.progress.steps % 3 == 0, step.point, beside),
-        purpose=jnp.int32(Purpose.SAMPLE),
+        point=jnp.where(anchors, average.point, beside),
+        purpose=code([(anchors, Purpose.ANCHOR)], Purpose.SAMPLE),
         region=region,
         exhausted=jnp.bool_(False),
     )
-    return select(hidden, sample, choice)
+    return run._replace(average=average), select(hidden, sample, choice)
 
 
-def _beside(step: Step, length: Array, run: Run, fit: Fit, problem: Problem) -> Array:
-    """A point off the step along the least known direction, on the side with fewer points."""
-    frame = fit.frame
+def _rise(hessian: Array, problem: Problem) -> Array:
+    """How much the model typically curves between its centre and the region's edge."""
+    return magnitude(hessian) * jnp.sqrt(jnp.sum(unit_sized(hessian) ** 2) / problem.dimension) / 2
+
+
+def _is_significant(step: Step, fit: Fit, problem: Problem) -> Array:
+    """Whether the slope along the step is more than its error explains.
+
+    The step follows the error too, so noise alone gives a squared ratio of up to n.
+    """
+    slope = (step.offset @ fit.model.gradient) / fit.amplitude
+    variance = step.offset @ fit.covariance @ step.offset
+    return slope**2 > SIGNIFICANT * (problem.dimension + 2) * variance
+
+
+def _for_sampling(region: Region, fit: Fit, problem: Problem) -> Region:
+    """Move the radius toward the one at which the samples rise by `RISE` deviations."""
+    model = fit.model
+    rise = _rise(model.hessian / model.noise + least_curvature(region, problem), problem) / RISE
+    # Scatter round the fit, beyond the noise that repeats show, is bias.
+    scatter = fit.amplitude * jnp.sqrt(model.noise_share)
+    rise *= (scatter / (BIASED * model.noise)).clip(min=1) ** 2
+    radius = region.radius * jnp.exp(jnp.clip(-jnp.log(rise) / 4, -PACE, PACE))
+    resolution = jnp.minimum(radius / 10, problem.radius_init).clip(region.resolution, radius)
+    return region._replace(radius=radius, resolution=resolution)
+
+
+def _beside(point: Array, length: Array, run: Run, fit: Fit, problem: Problem) -> Array:
+    """A point along the least known direction, on the side with fewer points."""
+    frame = fit.frame._replace(centre=point)
     near = run.archive.used & (fit.distances < 2)
     crowd = jnp.where(near[:, None], frame.locate(run.archive.points), 0).sum(axis=0)
     direction = normalise(least_known(fit.covariance))
     direction *= jnp.where(direction @ crowd > 0, -length, length)
-    return roomier(step.point, direction, frame, problem)
+    return roomier(point, direction, frame, problem)

@@ -28,6 +28,8 @@ def status(run: Run, problem: Problem) -> Array:
     cut_short = (run.progress.verdict == Status.RUNNING) & (budget_left(run, problem) <= 0)
     cases = [
         (found & (run.best.value <= problem.objective_limit), Status.TARGET_REACHED),
+        # Restarts have borne the run out, and it was only averaging further.
+        (found & cut_short & (run.progress.reason == int(Reason.NOISE)), Status.CONVERGED),
         (found & cut_short, Status.MAX_EVALS),
         (cut_short, Status.FAILED_START),
     ]

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from dfno_jax._core.model.noise import least_curvature
 from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalised, number, select
-from dfno_jax._core.state import Model, Problem, Region
+from dfno_jax._core.state import Method, Model, Problem, Region
 
 RATE = 0.55  # over n: the part of the way to the Hessian's shape that one evaluation turns
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
@@ -13,7 +14,7 @@ BREAKING = 0.45  # and never passes this power, at which the step's algebra woul
 
 
 def adapt(
-    region: Region, model: Model, evaluations: Array, problem: Problem
+    region: Region, model: Model, evaluations: Array, problem: Problem, method: Method
 ) -> tuple[Region, Model]:
     """Turn the region toward the Hessian, at constant volume.
 
@@ -27,7 +28,11 @@ def adapt(
     squared_lengths = jnp.sum((region.axes @ basis) ** 2, axis=0)
     stiffest = jnp.max(jnp.abs(eigenvalues) / squared_lengths)
     floor = stiffest * squared_lengths * rounding ** (2 * ELONGATION)
-    logs = jnp.log(jnp.maximum(jnp.abs(eigenvalues), floor) + rounding**0.6)
+    curvatures = jnp.maximum(jnp.abs(eigenvalues), floor) + rounding**0.6
+    if method.noisy:
+        assumed = least_curvature(region, problem) @ basis * basis
+        curvatures += model.noise / size * assumed.sum(axis=0)
+    logs = jnp.log(curvatures)
 
     weights = free @ basis**2 / problem.dimension  # fixed variables have no say
     logs = jnp.clip(logs - weights @ logs, -jnp.log(SPREAD), jnp.log(SPREAD))

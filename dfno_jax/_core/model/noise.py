@@ -2,46 +2,81 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from dfno_jax._core.model import scalar
+from dfno_jax._core.model.design import on_free
 from dfno_jax._core.model.quadratic import Fit
 from dfno_jax._core.numerics import first_largest, number
-from dfno_jax._core.state import Method, Model, Problem, Run
+from dfno_jax._core.state import Average, Method, Model, Problem, Region, Run, is_sampling
 
 SHARE_STEP = 4.0  # the factor between neighbouring guesses of the noise share
 LARGEST_SHARE = 100.0  # with more, the Hessian would learn nothing from the data
 LEAST_SHARE = 1e-7
-CREEP = 1.02  # the most that the noise may rise in a step, beyond the first radius
+WIDEST = 4.0  # in first radii
+TRUSTED_DRAWS = 2.0  # this many repeats count for as much as the fit's estimate
+SETTLED = 2.0  # evaluations for each variable, after which the average is the better centre
+STALE = 2.0  # the fit's estimate errs upward, so repeats that show this much more are out of date
 
 
 def fit(run: Run, prior: Model, problem: Problem, method: Method) -> tuple[Run, Fit]:
-    """A regression with the likeliest of a few noise shares, centred on its lowest point."""
-    archive, level, steps = run.archive, problem.noise_level, run.progress.steps
+    """A regression with the likeliest of a few noise shares.
+
+    It is centred on the anchor while the run is averaging, and otherwise on its lowest point.
+    """
+    assert run.average is not None
+    archive, level = run.archive, problem.noise_level
+    at_anchor = archive.used & jnp.all(archive.points == run.average.anchor.point[None], axis=1)
+    anchored = is_sampling(run.round.purpose) & at_anchor.any() & is_settled(run.average, problem)
     freedom = number(archive.used.sum(), level) - problem.dimension - 1
     estimable = freedom > jnp.where(level > 0, 1, problem.dimension + 2)
 
-    # Each guess costs a factorisation, so the search is spread over the steps: the last share,
-    # one of its neighbours, and a sweep of the whole range, since the likelihood has plateaus.
-    neighbour = prior.noise_share * jnp.where(steps % 2 == 0, SHARE_STEP, 1 / SHARE_STEP)
-    swept = LARGEST_SHARE / 10 ** number(steps * 4 % 9, level)
-    shares = jnp.stack([prior.noise_share, neighbour, swept])
-    shares = jnp.where(estimable, jnp.clip(shares, LEAST_SHARE, LARGEST_SHARE), 0)
+    def fit_with(centre: Array, share: Array) -> Fit:
+        centred = run._replace(archive=archive._replace(centre=centre))
+        return scalar.fit(centred, prior._replace(noise_share=share), problem, method)
 
-    def fit_with(run: Run, share: Array) -> Fit:
-        return scalar.fit(run, prior._replace(noise_share=share), problem, method)
-
-    fits = jax.vmap(fit_with, (None, 0))(run, shares)
+    centre = jnp.where(anchored, first_largest(number(at_anchor, level)), archive.centre)
+    shares = jnp.where(estimable, _guesses(prior.noise_share, run.progress.steps), 0)
+    fits = jax.vmap(fit_with, (None, 0))(centre, shares)
     amplitudes = jnp.where(level > 0, level / jnp.sqrt(shares), fits.misfit / jnp.sqrt(freedom))
     costs = fits.log_volume + freedom * jnp.log(amplitudes) + (fits.misfit / amplitudes) ** 2 / 2
     likeliest = first_largest(jnp.where(jnp.isfinite(costs), -costs, -jnp.inf))
-    share, smoothed = shares[likeliest], fits.smoothed[likeliest]
-    noise = jnp.where(estimable, amplitudes[likeliest] * jnp.sqrt(share), level)
-    # In a wide region, what no quadratic fits looks like noise, and would widen it further.
-    wide = (run.region.radius > problem.radius_init) & (prior.noise > 0)
-    noise = jnp.where(wide, jnp.minimum(noise, CREEP * prior.noise), noise)
+    share, best = shares[likeliest], jax.tree.map(lambda leaf: leaf[likeliest], fits)
 
-    centre = jnp.where(jnp.isfinite(smoothed.min()), first_largest(-smoothed), archive.centre)
-    run = run._replace(archive=archive._replace(centre=centre))
-    final = fit_with(run, share)
-    return run, final._replace(model=final.model._replace(noise=noise))
+    lowest = first_largest(-best.smoothed)
+    moves = ~anchored & jnp.isfinite(best.smoothed.min()) & (lowest != centre)
+    best = lax.cond(moves, lambda: fit_with(lowest, share), lambda: best)
+    amplitude = jnp.where(estimable, amplitudes[likeliest], 0)
+    noise = jnp.where(level > 0, level, _with_repeats(amplitude * jnp.sqrt(share), run.average))
+    run = run._replace(archive=archive._replace(centre=jnp.where(moves, lowest, centre)))
+    return run, best._replace(model=best.model._replace(noise=noise), amplitude=amplitude)
+
+
+def is_settled(average: Average, problem: Problem) -> Array:
+    return (average.weight > SETTLED * problem.dimension) & (average.draws > 1)
+
+
+def _guesses(share: Array, steps: Array) -> Array:
+    """Each guess costs a factorisation, so the search is spread over the steps: the last share,
+    one of its neighbours, and a sweep of the whole range, since the likelihood has plateaus."""
+    neighbour = share * jnp.where(steps % 2 == 0, SHARE_STEP, 1 / SHARE_STEP)
+    swept = LARGEST_SHARE / 10 ** number(steps * 4 % 9, share)
+    return jnp.clip(jnp.stack([share, neighbour, swept]), LEAST_SHARE, LARGEST_SHARE)
+
+
+def _with_repeats(scatter: Array, average: Average) -> Array:
+    """The scatter round the fit holds its misfit too, so repeats take over as they come in."""
+    repeats = (average.draws - 1).clip(min=0)
+    trust = jnp.where(average.noise > 0, repeats**2 / (repeats**2 + TRUSTED_DRAWS**2), 0)
+    return scatter ** (1 - trust) * jnp.minimum(average.noise, STALE * scatter) ** trust
+
+
+def least_curvature(region: Region, problem: Problem) -> Array:
+    """A Hessian, in deviations of the noise, that rises by 1 at the widest worth sampling.
+
+    Under noise a flat direction may be a curved one that is too short to show it, and would grow
+    without end. A size under 1 that was found under noise may be too small, and sets no limit.
+    """
+    shares = jnp.where(problem.automatic, region.scale.clip(max=1), 1)
+    moves = region.axes * (shares * region.radius / (WIDEST * problem.radius_init))[:, None]
+    return 2 * on_free(moves.T @ moves, problem)

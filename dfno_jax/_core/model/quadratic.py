@@ -16,6 +16,8 @@ class Fit(NamedTuple):
     frame: Frame
     distances: Array  # (m,): of the stored points, in radii
     covariance: Array  # (n, n), of the gradient, in units of the kernel's amplitude
+    value_variance: Array  # at the centre, in the same units
+    amplitude: Array  # of the kernel, in units of f; only under noise
     smoothed: Array  # (m,): the stored values without their noise
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # what the likelihood loses besides the misfit

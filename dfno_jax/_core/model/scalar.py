@@ -63,6 +63,8 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
         frame,
         distances,
         covariance=slope_covariance(regression, problem),
+        value_variance=regression.covariance[0, 0],
+        amplitude=jnp.zeros_like(level),
         smoothed=smoothed,
         misfit=unit * misfits[best] + tiny(unit),
         log_volume=regression.log_volume + design.freedom * chosen.shrinkage,

@@ -11,7 +11,7 @@ def learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit]:
     region, prior = run.region, run.model
     if method.adaptive:
         region, prior = correct_sizes(run, problem)
-        region, prior = metric.adapt(region, prior, run.round.size, problem)
+        region, prior = metric.adapt(region, prior, run.round.size, problem, method)
     zoom = region.radius / prior.radius
     prior = prior._replace(gradient=prior.gradient * zoom, hessian=prior.hessian * zoom * zoom)
     run = run._replace(region=region)

@@ -11,6 +11,7 @@ from dfno_jax._core.start.first_points import first_points
 from dfno_jax._core.start.sizing import begin_sizing
 from dfno_jax._core.state import (
     Archive,
+    Average,
     Best,
     Check,
     Failures,
@@ -111,5 +112,10 @@ def begin(problem: Problem, method: Method) -> Run:
             passed=no,
             stalled_at=infinity,
         ),
-        restarts=Restarts(none, none, none, none, infinity, nothing) if method.noisy else None,
+        restarts=Restarts(none, none, none, none, infinity, nothing, zero, infinity)
+        if method.noisy
+        else None,
+        average=Average(start, zero, nothing, none, zero, zero, zero, zero)
+        if method.noisy
+        else None,
     )

@@ -7,7 +7,7 @@ from dfno_jax._core.numerics import Count, namespace, to_top
 from dfno_jax._core.space import along_variables, room, toward_room
 from dfno_jax._core.state import Method, Problem
 
-REPEATS = 3  # of the base, so that a noisy run can tell a response from the noise
+REPEATS = 5  # of the base, so that a noisy run can tell a response from the noise
 REPEAT_SPACING = 1e-4  # in steps: a rough objective may give one point the same value each time
 
 

@@ -128,7 +128,7 @@ def _next_trials(sizing: Sizing, sizes: Array, problem: Problem, method: Method)
     largest = xp.where(steep, 0, response).max()
     weak = (response <= WEAK * largest) | (response <= floor)
     weak |= (largest < FAINT * abs(sizing.base.value)) & ~steep.any()
-    leap = _aim(sizing, problem, method) / xp.maximum(response, floor / CLEAR)
+    leap = _aim(sizing, problem, method) / xp.where(response > floor, response, floor / CLEAR)
     leap = xp.where(leap > 0, leap, np.inf)
     longer = xp.minimum(
         sizes * xp.where(problem.start == 0, leap.clip(max=LONGEST_LEAP), leap), sizing.most

@@ -134,6 +134,7 @@ class Driver:
             nit=int(result.nit),
             status=self._interruption or Status(int(result.status)),
             radius=float(result.radius),
+            fun_error=float(result.fun_error),
             noise=float(result.noise),
             history=History(
                 self.layout.unflatten(points), np.array([call.value for call in calls], float)
