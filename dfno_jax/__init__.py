@@ -1,7 +1,8 @@
 """Derivative-free minimisation within bounds, in JAX.
 
-`minimize` takes any Python function, `Optimizer` lets you run the evaluations, and `init`,
-`ask`, `tell`, `step` and `solve` are pure functions for `jit`, `vmap` and `grad`.
+`minimize` and `least_squares` take any Python function, and `Optimizer` lets you run the
+evaluations. `init`, `ask`, `tell`, `step`, `solve` and `solve_least_squares` are pure functions
+for `jit`, `vmap` and `grad`.
 """
 
 from dfno_jax._adapters.optax import as_optax
@@ -10,12 +11,12 @@ from dfno_jax._boundary.options import Options
 from dfno_jax._boundary.result import Result
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.compiled.objective import black_box
-from dfno_jax._drivers.compiled.solve import solve, step
+from dfno_jax._drivers.compiled.solve import solve, solve_least_squares, step
 from dfno_jax._drivers.compiled.stepwise import State, ask, ask_batch, init, tell, tell_batch
-from dfno_jax._drivers.host.minimize import minimize
+from dfno_jax._drivers.host.minimize import least_squares, minimize
 from dfno_jax._drivers.host.optimizer import Optimizer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Optimizer",
@@ -28,9 +29,11 @@ __all__ = [
     "ask_batch",
     "black_box",
     "init",
+    "least_squares",
     "minimize",
     "scipy_method",
     "solve",
+    "solve_least_squares",
     "step",
     "tell",
     "tell_batch",

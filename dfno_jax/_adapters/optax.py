@@ -1,5 +1,6 @@
 """The solver as an optax transformation."""
 
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,7 +11,8 @@ from jax.typing import ArrayLike
 from dfno_jax._boundary.layout import PyTree
 from dfno_jax._boundary.options import read_options
 from dfno_jax._core.numerics import select
-from dfno_jax._drivers.compiled.stepwise import State, ask, init, tell_at
+from dfno_jax._core.space import is_feasible
+from dfno_jax._drivers.compiled.stepwise import State, ask, init, parts, register_with_flax, tell_at
 
 if TYPE_CHECKING:
     import optax
@@ -37,6 +39,8 @@ def as_optax(
     import optax
 
     read_options(options)
+    if importlib.util.find_spec("flax"):
+        register_with_flax()
 
     def start(params: PyTree) -> State:
         arrays = jax.tree.map(jnp.asarray, params)  # so that a list of numbers stays a tree
@@ -65,13 +69,18 @@ def as_optax(
 
 @jax.jit
 def _update(state: State, params: PyTree, value: ArrayLike) -> tuple[PyTree, State]:
-    layout, lower, upper = state._layout, state._problem.lower, state._problem.upper
-    point = layout.flatten(params, "params").astype(lower.dtype)
-    # A value from outside the box is of no use. The update then leads back in.
-    inside = jnp.all((lower <= point) & (point <= upper))
-    state = select(inside, tell_at(state, point, value), state)
-    target = layout.flatten(ask(state), "params")
-    return layout.unflatten(_move_within(point, target, lower, upper)), state
+    _, problem, _, layout = parts(state)
+    # By leaves, since Flax wraps the parameters for `init` and unwraps them for `update`.
+    leaves, structure = jax.tree.flatten(params)
+    if tuple(map(jnp.shape, leaves)) != layout.shapes:
+        raise ValueError(
+            f"params has the shapes {jax.tree.map(jnp.shape, params)}, unlike those given to init."
+        )
+    point = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(problem.start.dtype)
+    # A value from outside the feasible set is of no use. The update then leads back in.
+    state = select(is_feasible(point, problem), tell_at(state, point, value), state)
+    move = _move_within(point, layout.flatten(ask(state), "params"), problem.lower, problem.upper)
+    return jax.tree.unflatten(structure, layout.split(move)), state
 
 
 def _move_within(point: Array, target: Array, lower: Array, upper: Array) -> Array:

@@ -34,12 +34,15 @@ class Layout(NamedTuple):
 
     def unflatten(self, flat: Any) -> PyTree:
         """The pytree for a vector. Leading axes are kept."""
+        return self.structure.unflatten(self.split(flat))
+
+    def split(self, flat: Any) -> list[Any]:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
-        return self.structure.unflatten(leaves)
+        return leaves
 
     def flatten(self, tree: PyTree, name: str, absent: float | None = None) -> Any:
         """The vector for a tree like this one. Given `absent`, for a prefix of it too: a scalar

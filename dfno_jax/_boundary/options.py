@@ -9,14 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced
+from dfno_jax._core.model import LOSSES
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The solver's options. Every entry point takes these fields as keywords.
 
-    `model`, `num_points`, `batch_size` and `noisy` set shapes or the code path. The others may
-    be traced, and changing them compiles nothing.
+    `model`, `num_points`, `batch_size`, `noisy`, `rounds`, `num_residuals` and `loss` set shapes
+    or the code path. The others may be traced, and changing them compiles nothing.
 
     Attributes:
         max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).
@@ -42,6 +43,11 @@ class Options:
         slow_radius: Under this resolution, slow progress ends in `ACCEPTABLE`.
         detect_unbounded: Stop when x runs off through an open side of the box.
         seed: An integer or a JAX key, for the directions of rescues and restarts.
+        rounds: From 32 variables a serial run plans several points from each fit, which saves
+            time and can cost evaluations. False fits after every evaluation.
+        num_residuals: The objective gives this many residuals, and their squares are summed.
+        loss: What is summed in place of the squares: "linear", "huber", "soft_l1" or "cauchy".
+        loss_scale: The size of residual from which a loss gives less weight.
     """
 
     max_evals: ArrayLike | None = None
@@ -62,6 +68,10 @@ class Options:
     slow_radius: ArrayLike = 1e-4
     detect_unbounded: ArrayLike = True
     seed: ArrayLike = 0
+    rounds: bool = True
+    num_residuals: int | None = None
+    loss: Literal["linear", "huber", "soft_l1", "cauchy"] = "linear"
+    loss_scale: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
         if isinstance(self.scale, str) and self.scale != "auto":
@@ -71,6 +81,8 @@ class Options:
                 raise TypeError(f"{name} sets shapes or the code path, so it cannot be traced.")
         if not (isinstance(self.model, str) and self.model in ("adaptive", "classic")):
             raise ValueError(f"model must be 'adaptive' or 'classic', not {self.model!r}.")
+        if not (isinstance(self.loss, str) and self.loss in LOSSES):
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {self.loss!r}.")
         for name, holds in rules_met(self).items():
             if not is_traced(holds) and not holds:
                 wanted, given = _RULES[name].wanted, getattr(self, name)
@@ -101,7 +113,23 @@ def _whole(least: int) -> _Rule:
 
 _POSITIVE = _Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
 _SWITCH = _Rule("True or False", lambda value: value.astype(bool).astype(value.dtype) == value)
-_STATIC = ("model", "num_points", "batch_size", "noisy")
+_STATIC = ("model", "num_points", "batch_size", "noisy", "rounds", "num_residuals", "loss")
+# What other solvers call our options.
+SYNONYMS = {
+    **dict.fromkeys(
+        ("maxiter", "maxfev", "maxfun", "max_nfev", "max_iter", "max_steps", "maxeval"), "max_evals"
+    ),
+    **dict.fromkeys(("tol", "xtol", "xatol", "ftol", "final_tr_radius", "rhoend"), "radius_final"),
+    **dict.fromkeys(("initial_tr_radius", "rhobeg"), "radius_init"),
+    **dict.fromkeys(("f_target", "target"), "objective_limit"),
+    "x_scale": "scale",
+    "f_scale": "loss_scale",
+    "npt": "num_points",
+    "objfun_has_noise": "noisy",
+}
+HOST_ONLY = dict.fromkeys(
+    ("callback", "catch", "executor", "checkpoint", "progress", "time_limit", "traceable"), ""
+) | {"bounds": " Give lower and upper."}
 _RULES = {
     "max_evals": _whole(1),
     "radius_init": _POSITIVE,
@@ -118,6 +146,9 @@ _RULES = {
     "max_slow_steps": _whole(0),
     "slow_radius": _POSITIVE,
     "detect_unbounded": _SWITCH,
+    "rounds": _SWITCH,
+    "num_residuals": _whole(1),
+    "loss_scale": _POSITIVE,
 }
 
 
@@ -140,7 +171,10 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
     """`Options(**keywords)`, with a suggestion for a name that is mistyped."""
     names = [field.name for field in fields(Options)]
     for unknown in keywords.keys() - names:
-        close = difflib.get_close_matches(unknown, names, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(names)}."
+        close = difflib.get_close_matches(unknown, names, n=1, cutoff=0.75)
+        meant = SYNONYMS.get(unknown, close[0] if close else None)
+        hint = f"Did you mean {meant!r}?" if meant else f"The options are {', '.join(names)}."
+        if unknown in HOST_ONLY:
+            hint = f"Only minimize and least_squares take it.{HOST_ONLY[unknown]}"
         raise TypeError(f"Unknown option {unknown!r}. {hint}")
     return Options(**keywords)

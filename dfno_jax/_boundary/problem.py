@@ -21,6 +21,7 @@ from dfno_jax._core.start import guess_sizes
 from dfno_jax._core.state import Method, Problem
 
 MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
+MAX_STORED = 50_000_000  # residuals times points: 400 MB, of which a step holds several copies
 MAX_BATCH = 1_024
 LARGEST_COUNT = 2**30  # counts are int32, and need room for sums
 
@@ -117,11 +118,33 @@ def _choose_method(n: int, options: Options) -> Method:
             raise ValueError(f"{name} must be at most {most:,}, not {getattr(options, name):,}.")
     level = options.noise_level
     noisy = bool(options.noisy) or is_traced(level) or bool(level)
-    method = Method(options.model == "adaptive", noisy, int(options.batch_size), 0, 0)
-    return method._replace(
-        round_size=int(round_size(n, method)),
+    method = Method(
+        options.model == "adaptive",
+        noisy,
+        int(options.batch_size),
+        0,
+        0,
+        int(options.num_residuals or 0),
+        options.loss,
+    )
+    method = method._replace(
+        round_size=int(round_size(n, method)) if options.rounds else method.batch_size,
         slots=int(options.num_points or automatic_capacity(n, method)),
     )
+    check_size(method.residuals, method)
+    if not method.residuals and options.loss != "linear":
+        raise ValueError("loss applies to residuals. Use least_squares, or give num_residuals.")
+    if method.residuals and (is_traced(options.maximize) or options.maximize):
+        raise ValueError("A sum of squares cannot be maximised: leave maximize out.")
+    return method
+
+
+def check_size(residuals: int, method: Method) -> None:
+    if residuals * method.slots > MAX_STORED:
+        raise ValueError(
+            f"{residuals:,} residuals at each of {method.slots:,} stored points pass the limit of "
+            f"{MAX_STORED:,} numbers. Sum groups of residuals in squares, or lower num_points."
+        )
 
 
 def with_noise(problem: Problem, method: Method) -> tuple[Problem, Method]:
@@ -181,6 +204,7 @@ def _fill_in(
         slow_radius=real("slow_radius"),
         objective_limit=sign * real("objective_limit", -sign * np.inf),
         noise_level=real("noise_level", 0.0),
+        loss_scale=real("loss_scale"),
         value_epsilon=epsilon,
         point_epsilon=epsilon,
         sign=sign,

@@ -1,16 +1,17 @@
 """A run's answer, in the user's terms."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from dfno_jax._boundary.covariance import covariance_of
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.messages import describe
 from dfno_jax._core import control
 from dfno_jax._core.numerics import namespace
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
 
 if TYPE_CHECKING:
@@ -22,6 +23,14 @@ class History(NamedTuple):
 
     x: PyTree
     fun: np.ndarray
+
+
+class ResidualHistory(NamedTuple):
+    """The same for least squares, with a row of flattened residuals for each call."""
+
+    x: PyTree
+    fun: np.ndarray
+    residuals: np.ndarray
 
 
 class Timings(NamedTuple):
@@ -63,9 +72,15 @@ class Result:
         scale: The size of each variable, as given or as found; shaped like `x`.
         noise: The standard deviation of the noise; 0 unless the run is noisy.
         gradient: The model's gradient at `x`, shaped like it. NaN before there is a model.
-        hessian: The model's Hessian, (n, n), in the order of the flattened `x`.
+        hessian: The model's Hessian, (n, n), in the order of the flattened `x`. It can be off a
+            hundredfold, and is not fit for error bars: use `least_squares` for those.
         history: Every call. Only from `minimize` and `Optimizer`.
         timings: Where the time went. Only from `minimize` and `Optimizer`.
+        residuals: Those at `x`. This and the next three are None unless the run is least squares.
+        jacobian: Of the residuals at `x`, (m, n), both flattened.
+        covariance: Of `x`, (n, n): s^2 (J'J)^-1, with s^2 = `fun` / (m - free variables).
+        std_error: Shaped like `x`. 0 for a fixed variable; NaN on a bound, or where it is not to
+            be trusted; infinite for one that the data do not determine.
     """
 
     x: PyTree
@@ -80,8 +95,12 @@ class Result:
     scale: PyTree
     fun_error: Any
     _context: Context
-    history: History | None = field(default=None)
+    history: History | ResidualHistory | None = field(default=None)
     timings: Timings | None = field(default=None)
+    residuals: PyTree = field(default=None)
+    jacobian: Any = field(default=None)
+    covariance: Any = field(default=None)
+    std_error: PyTree = field(default=None)
 
     @property
     def success(self) -> Any:
@@ -110,6 +129,15 @@ class Result:
         context = self._context
         return draw(title, context.layout, self.history, context.sign, context.lower, context.upper)
 
+    def _parameters(self) -> str:
+        layout = self._context.layout
+        labels = layout.labels()
+        rows = zip(
+            labels, *(layout.flatten(each, "x") for each in (self.x, self.std_error)), strict=True
+        )
+        width = max(map(len, labels))
+        return "\n".join(f"{label:{width}} = {x:.6g} +/- {error:.2g}" for label, x, error in rows)
+
     def __repr__(self) -> str:
         shown = {
             name: getattr(self, name) for name in ("status", "fun", "x", "nfev", "nit", "radius")
@@ -123,12 +151,21 @@ class Result:
             shown = {"message": self.message, "success": self.success, **shown}
             if self.noise > 0:
                 shown |= {"fun": f"{self.fun:.6g} +/- {self.fun_error:.2g}", "noise": self.noise}
+            if self.std_error is not None:
+                shown["x"] = self._parameters()
         with np.printoptions(threshold=20, edgeitems=4):
             lines = [f"{name:>8}: {value}" for name, value in shown.items()]
         return "\n".join(line.replace("\n", "\n" + " " * 10) for line in lines)
 
 
-def summarise(run: Run, problem: Problem, layout: Layout, turned_noisy: bool = False) -> Result:
+def summarise(
+    run: Run,
+    problem: Problem,
+    method: Method,
+    layout: Layout,
+    residual_layout: Layout | None = None,
+    turned_noisy: bool = False,
+) -> Result:
     """The result of a run, held in NumPy or JAX arrays, with or without leading batch axes."""
     xp, model, metric = namespace(run), run.model, run.region.metric
     stride = model.radius[..., None] * run.region.scale
@@ -140,7 +177,7 @@ def summarise(run: Run, problem: Problem, layout: Layout, turned_noisy: bool = F
         offset = to_unit @ (run.best.point - model.centre)[..., None]
         gradient = sign * (to_unit.mT @ (slope + unwarped @ offset))
         hessian = sign * (to_unit.mT @ unwarped @ to_unit)
-    return Result(
+    result = Result(
         x=layout.unflatten(run.best.point),
         fun=xp.where(run.best.value < np.inf, problem.sign * run.best.value, np.nan),
         nfev=run.progress.evaluations - problem.prepaid,
@@ -162,4 +199,16 @@ def summarise(run: Run, problem: Problem, layout: Layout, turned_noisy: bool = F
             layout,
             turned_noisy,
         ),
+    )
+    if run.calibration is None:
+        return result
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        covariance = covariance_of(run, problem, method, result.success)
+    residuals = run.calibration.residuals
+    return replace(
+        result,
+        residuals=residuals if residual_layout is None else residual_layout.unflatten(residuals),
+        jacobian=run.calibration.jacobian,
+        covariance=covariance,
+        std_error=layout.unflatten(xp.sqrt(covariance.diagonal(axis1=-2, axis2=-1))),
     )

@@ -1,12 +1,13 @@
 """What an objective returns."""
 
+import math
 import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
-from dfno_jax._boundary.layout import as_float
+from dfno_jax._boundary.layout import Layout, as_array, as_float, is_numbers
 from dfno_jax._core.numerics import namespace
 
 
@@ -31,4 +32,49 @@ def read_values(returned: Any, count: int | None = None) -> Any:
 
 def rounding(values: Any) -> float:
     """The relative precision of these values; 0 for exact ones."""
-    return 0.0 if values.dtype.kind in "biu" else float(jax.numpy.finfo(values.dtype).eps)
+    inexact = jax.numpy.issubdtype(values.dtype, np.floating)
+    return float(jax.numpy.finfo(values.dtype).eps) if inexact else 0.0
+
+
+def read_residuals(
+    returned: Any, count: int | None = None, shape: Layout | None = None
+) -> tuple[Layout, Any]:
+    """The layout of an array or a pytree of residuals, and all of them as one vector.
+
+    They must be `count` many and have this `shape`, if those are given. The dtype is kept.
+    """
+
+    def read(leaf: Any) -> Any:
+        if isinstance(leaf, np.ma.MaskedArray):
+            leaf = np.ma.filled(leaf.astype(float), np.nan)
+        return (
+            leaf
+            if isinstance(leaf, jax.Array) and rounding(leaf)
+            else as_array(leaf, "The residuals")
+        )
+
+    tree = jax.tree.map(read, returned, is_leaf=is_numbers)
+    layout = Layout.of(tree)
+    if layout.size == 0:
+        raise ValueError(f"There must be at least one residual, but got {returned!r:.80}.")
+    if shape not in (None, layout):
+        raise ValueError(
+            f"The residuals must keep their shape, but changed from {_describe(shape)} to "
+            f"{_describe(layout)}. To mark a failed evaluation, return NaN."
+        )
+    if count not in (None, layout.size):
+        raise ValueError(f"Expected {count} residuals, but got shape {_describe(layout)}.")
+    return layout, layout.flatten(tree, "The residuals")
+
+
+def _describe(layout: Any) -> str:
+    return str(layout.structure.unflatten(layout.shapes))
+
+
+def read_outcome(returned: Any, residuals: int) -> Any:
+    """The value as a 0-d array, or this many residuals as a vector."""
+    if not residuals:
+        return read_values(returned)
+    if isinstance(returned, float) and not math.isfinite(returned):
+        return np.full(residuals, np.nan)
+    return read_residuals(returned, residuals)[1]

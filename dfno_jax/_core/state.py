@@ -1,7 +1,7 @@
 """What a run remembers. Every array keeps its shape from the first step to the last.
 
-Shapes are written with n variables, m slots for points and q places in the queue. Points are
-in the user's units. The core always minimises.
+Shapes are written with n variables, m slots for points, q places in the queue and r residuals.
+Points are in the user's units. The core always minimises.
 """
 
 from enum import IntEnum
@@ -20,6 +20,8 @@ class Method(NamedTuple):
     batch_size: int  # how many points the user evaluates at once
     round_size: int  # the most that are planned at once
     slots: int
+    residuals: int  # how many the objective gives; 0 if it gives one value
+    loss: str
 
 
 class Problem(NamedTuple):
@@ -36,6 +38,7 @@ class Problem(NamedTuple):
     slow_radius: Array
     objective_limit: Array
     noise_level: Array  # 0 when it is to be estimated
+    loss_scale: Array
     value_epsilon: Array  # relative rounding of the values, and of the points as the
     point_epsilon: Array  # objective sees them: either may be coarser than the state's dtype
     sign: Array  # -1 when the user maximises; only the boundary reads it
@@ -64,6 +67,14 @@ class Problem(NamedTuple):
         return self.free_count.astype(self.start.dtype).clip(min=1)
 
 
+class Call(NamedTuple):
+    """One evaluation."""
+
+    point: Array  # (n,)
+    value: Array
+    residuals: Array | None  # (r,)
+
+
 class Archive(NamedTuple):
     """The evaluations that the model is fitted to."""
 
@@ -72,6 +83,7 @@ class Archive(NamedTuple):
     ages: Array  # (m,), in evaluations
     distances: Array  # (m,), in radii, as the last fit measured them
     centre: Array  # the slot of the point that the region is centred on
+    residuals: Array | None = None  # (m, r)
 
     @property
     def used(self) -> Array:
@@ -130,7 +142,8 @@ class Purpose(IntEnum):
     SEARCH = 6  # there is no model to go by
     CLAIM = 7  # an empty round: the method would end here, if the check agrees
     CHECK = 8  # it could refute that
-    LOOK_BACK = 9  # it seeks the slope of variables that f has stopped depending on
+    DIFFERENCES = 9  # it measures the Jacobian of the residuals
+    LOOK_BACK = 10  # it seeks the slope of variables that f has stopped depending on
 
 
 def is_sampling(purpose: Array) -> Array:
@@ -192,6 +205,7 @@ class Check(NamedTuple):
     claim: Array  # a `Status`
     base: Best  # the point claimed
     length: Array  # of the test's moves, in sizes
+    reach: Array  # how far from the base its findings hold, in sizes
     tested: Array  # which of the rows of `challenge_points` the round holds
     tries: Array  # rounds spent on this claim
     blocked: Array  # those of them in which one side of the base failed
@@ -233,6 +247,14 @@ class Average(NamedTuple):
     noise: Array
 
 
+class Calibration(NamedTuple):
+    """What a least-squares run knows at its best point."""
+
+    residuals: Array  # (r,)
+    jacobian: Array  # (r, n), in the user's units
+    error: Array  # of the Jacobian, relative to its columns; infinite unless the check measured it
+
+
 class Run(NamedTuple):
     """Everything that changes."""
 
@@ -247,6 +269,7 @@ class Run(NamedTuple):
     check: Check
     restarts: Restarts | None  # only when noisy
     average: Average | None  # likewise
+    calibration: Calibration | None  # only for least squares
 
 
 def open_round(run: Run, points: Array, size: Array | int, purpose: Array | int) -> Run:
@@ -260,3 +283,8 @@ def open_round(run: Run, points: Array, size: Array | int, purpose: Array | int)
         lowest=xp.full_like(last.lowest, float("inf")),
     )
     return run._replace(round=queue)
+
+
+def is_near_check(run: Run) -> Array:
+    """Whether what the last check found still holds at the best point."""
+    return (abs(run.best.point - run.check.base.point) <= run.check.reach * run.region.scale).all()

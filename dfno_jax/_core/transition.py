@@ -10,9 +10,9 @@ from dfno_jax._core import check, control, model, start
 from dfno_jax._core.control import Choice
 from dfno_jax._core.numerics import full_precision, namespace, norm, put, select, when
 from dfno_jax._core.space import frame_at
-from dfno_jax._core.state import Best, Method, Problem, Run, open_round
+from dfno_jax._core.state import Best, Call, Method, Problem, Run, open_round
 from dfno_jax._core.status import Status
-from dfno_jax._core.step import Step, find_wall, trust_step
+from dfno_jax._core.step import Step, find_wall, model_step
 
 
 @full_precision
@@ -32,7 +32,7 @@ def iterate(last: Run, problem: Problem, method: Method) -> Run:
     run, fit = model.learn(last._replace(region=region), problem, method)
 
     wall = find_wall(run.archive, run.failures, fit.frame)
-    step = trust_step(fit.model, fit.frame, wall, problem)
+    step = model_step(fit, wall, problem, method)
     choice = control.decide(run, fit, step, outcome, problem, method)
     if method.noisy:
         run, choice = control.sample_if_hidden(choice, run, fit, step, problem)
@@ -46,17 +46,20 @@ def iterate(last: Run, problem: Problem, method: Method) -> Run:
 
 
 @full_precision
-def record(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
+def record(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     """Take in the evaluation of the round's next point."""
+    point, value, residuals = call
     failed = control.is_failure(value, run)
-    stored = model.insert(run.archive, point, value, 3 * run.model.noise, problem)
     is_best = jnp.isfinite(value) & (value < run.best.value)
     if method.noisy:  # once there are estimates, a draw is no answer
         is_best &= run.progress.steps == 0
     lowest = jnp.where(failed, run.round.lowest, jnp.minimum(run.round.lowest, value))
     values = put(run.round.values, run.round.told, jnp.where(jnp.isfinite(value), value, jnp.inf))
+    if run.calibration is not None and residuals is not None:
+        kept = select(is_best, residuals, run.calibration.residuals)
+        run = run._replace(calibration=run.calibration._replace(residuals=kept))
     return run._replace(
-        archive=select(failed, run.archive, stored),
+        archive=model.insert(run.archive, call, ~failed, 3 * run.model.noise, problem),
         failures=control.note_failure(run.failures, point, value, failed),
         best=select(is_best, Best(point, value), run.best),
         round=run.round._replace(values=values, told=run.round.told + 1, lowest=lowest),
@@ -101,13 +104,13 @@ def _open_step(run: Run, points: Array, size: Array, choice: Choice, step: Step)
 
 
 @full_precision
-def adopt(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
+def adopt(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     """Store an evaluation and refit, in a region as wide as the points round the centre.
 
     Fed from the worst value to the best, the Hessian and the metric grow much as they would
     have in a run that made these evaluations.
     """
-    run = record(run, point, value, problem, method)
+    run = record(run, call, problem, method)
     frame = frame_at(run.archive, run.region)
     distances = norm(frame.locate(run.archive.points)) * frame.radius
     neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))

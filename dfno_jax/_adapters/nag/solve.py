@@ -76,7 +76,7 @@ class Solve:
         self._report = Report(handle, manager)
         if self._exit is None:
             self.driver = Driver(
-                self._start, lower=handle.lower, upper=handle.upper, **native_options(handle)
+                self._start, native_options(handle), lower=handle.lower, upper=handle.upper
             )
         self._calls, self._objective_seconds, self._clock_at_ask = 0, 0.0, 0.0
         self._logged = np.inf

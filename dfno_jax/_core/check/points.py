@@ -13,6 +13,7 @@ VALLEY = (1.0, 0.03)  # and along the direction in which the run was heading
 LENGTH = 3e-3  # of the first radius,
 TOLERANCES = 30.0  # but at least this many times the accuracy wanted,
 ROUNDINGS = 100.0  # and this many times what the rounding of f lets a minimum be located to
+DIFFERENCE = 1e-4  # of the first radius, for the Jacobian of residuals
 LONGEST = 1 / 3  # of the first radius
 BACK = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002)  # shares of the way that a flat variable has come
 BEYOND = 2  # points on its other side
@@ -32,6 +33,12 @@ def first_length(run: Run, problem: Problem) -> Array:
     wanted = TOLERANCES * xp.where(problem.free, tolerance(run.region, problem), 0).max()
     length = first * xp.maximum(LENGTH, ROUNDINGS * xp.sqrt(problem.value_epsilon))
     return xp.minimum(xp.maximum(length, wanted), LONGEST * first)
+
+
+def difference_length(problem: Problem) -> Array:
+    """Short, as a forward difference errs in proportion; but clear of a simulator's own errors."""
+    xp = namespace(problem)
+    return problem.radius_init * xp.maximum(DIFFERENCE, 30 * xp.sqrt(problem.value_epsilon))
 
 
 def challenge_points(run: Run, problem: Problem) -> tuple[Array, Array]:

@@ -1,13 +1,18 @@
 """What follows from the check's values: another try, more steps, or the end of the run."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
 from dfno_jax._core.check.findings import Findings, examine, is_foretold, negligible, resolution_of
+from dfno_jax._core.check.jacobian import measure_jacobian
 from dfno_jax._core.check.points import (
     LINE,
     LONGEST,
+    VALLEY,
     challenge_points,
+    difference_length,
     first_length,
     look_back_points,
 )
@@ -23,7 +28,7 @@ from dfno_jax._core.numerics import (
     to_top,
 )
 from dfno_jax._core.space import admit, frame_at, random_point
-from dfno_jax._core.state import Method, Problem, Purpose, Run, open_round
+from dfno_jax._core.state import Method, Problem, Purpose, Run, is_near_check, open_round
 from dfno_jax._core.status import Reason, Status
 
 RUNG = 10.0  # the factor between the lengths of two tries
@@ -47,38 +52,81 @@ def is_checking(run: Run) -> Array:
 def review(run: Run, problem: Problem, method: Method) -> Run:
     """Judge a round of the check."""
     looked_back = run.round.purpose == int(Purpose.LOOK_BACK)
-    return select(looked_back, _after_look(run, problem), _after_test(run, problem, method))
+    if not method.residuals:
+        return select(looked_back, _after_look(run, problem), _after_test(run, problem, method))
+    measured, sound = measure_jacobian(run, problem)
+    return first_that_holds(
+        [
+            (looked_back, _after_look(run, problem)),
+            (run.round.purpose == int(Purpose.CHECK), _after_test(measured, problem, method)),
+            (sound, _after_differences(measured, problem)),
+        ],
+        _begin_test(measured, problem),
+    )
 
 
 def challenge(run: Run, problem: Problem, method: Method) -> Run:
     """Open the check of a claim, unless its outcome is known already."""
+    check = run.check
+    # The search for a slope has been made already, if f has never changed.
+    constant = (
+        (run.model.ceiling == -np.inf) & (run.progress.searches > 0) & (run.failures.total == 0)
+    )
+    known = [
+        (constant, _end(run._replace(check=check._replace(flat=problem.free)), check.claim)),
+        (check.passed & is_near_check(run), _end(run, check.claim)),
+    ]
+    if run.calibration is None:
+        return first_that_holds(known, _begin_test(run, problem))
+    unchecked = run.calibration._replace(error=run.calibration.error + np.inf)
+    run = run._replace(calibration=unchecked)
+    if not method.noisy:
+        known.append((check.claim == int(Status.CONVERGED), _begin_differences(run, problem)))
+    return first_that_holds(known, _begin_test(run, problem))
+
+
+def _begin(run: Run, length: Array, reach: Array) -> Run:
     xp, none = namespace(run), 0 * run.check.tries
     check = run.check._replace(
         base=run.best,
-        length=first_length(run, problem),
+        length=length,
+        reach=reach,
         tries=none,
         blocked=none,
         shortened=xp.asarray(False),
-        flat=xp.zeros_like(problem.free),
+        flat=xp.zeros_like(run.check.flat),
         passed=xp.asarray(False),
     )
-    # The search for a slope has been made already, if f has never changed.
-    constant = xp.isinf(run.model.ceiling) & (run.progress.searches > 0) & (run.failures.total == 0)
-    moved = abs(run.best.point - run.check.base.point) / run.region.scale
-    stands = run.check.passed & (moved.max() < run.check.length / RUNG)
-    return first_that_holds(
-        [
-            (constant, _end(run._replace(check=check._replace(flat=problem.free)), check.claim)),
-            (stands, _end(run, check.claim)),
-        ],
-        _test(run._replace(check=check), problem),
+    return run._replace(check=check)
+
+
+def _begin_test(run: Run, problem: Problem) -> Run:
+    length = first_length(run, problem)
+    return _test(_begin(run, length, length / RUNG), problem)
+
+
+def _begin_differences(run: Run, problem: Problem) -> Run:
+    """Residuals need only each variable, and one point of the line."""
+    run = _begin(run, difference_length(problem), first_length(run, problem))
+    rows = np.arange(len(run.check.tested))
+    return _test(run, problem, (rows == 0) | (rows >= len(LINE) + len(VALLEY)), Purpose.DIFFERENCES)
+
+
+def _after_differences(run: Run, problem: Problem) -> Run:
+    """With these points the model's Jacobian is right, and its next step tests the claim."""
+    xp, region = namespace(run), run.region
+    fine = run.check.length / xp.where(problem.free, norm(region.axes), 0).max()
+    run = run._replace(check=run.check._replace(passed=~run.check.passed))
+    run = _resume(run, run.best.point, 0, xp.minimum(fine, region.resolution))
+    return run._replace(
+        region=run.region._replace(radius=fine / run.check.length * run.check.reach)
     )
 
 
-def _test(run: Run, problem: Problem) -> Run:
+def _test(run: Run, problem: Problem, rows: Any = True, purpose: Purpose = Purpose.CHECK) -> Run:
     points, wanted = challenge_points(run, problem)
-    run = run._replace(check=run.check._replace(tested=wanted))
-    return open_round(run, *to_top(points, wanted), Purpose.CHECK)
+    run = run._replace(check=run.check._replace(tested=wanted & rows))
+    return open_round(run, *to_top(points, run.check.tested), purpose)
 
 
 def _after_test(run: Run, problem: Problem, method: Method) -> Run:
@@ -96,7 +144,11 @@ def _after_test(run: Run, problem: Problem, method: Method) -> Run:
     if method.noisy:  # it has been allowed for
         settled |= found.rough
     descends = _descends(run, problem) & (settled | found.faint | found.incomplete)
-    doubtful = ~check.refuted & (check.claim == int(Status.CONVERGED)) & (not method.noisy)
+    doubtful = (
+        ~check.refuted
+        & (check.claim == int(Status.CONVERGED))
+        & (not (method.noisy or method.residuals))
+    )
     doubtful &= ~is_foretold(run, problem)
     return first_that_holds(
         [

@@ -27,7 +27,7 @@ def round_size(free: Count, method: Method) -> Count:
     Among many variables one value changes the model little. A serial run then plans several
     points from each fit, which divides its time and costs few evaluations.
     """
-    serial = method.batch_size == 1 and method.adaptive and not method.noisy
+    serial = method.batch_size == 1 and method.adaptive and not (method.noisy or method.residuals)
     many = serial & (free >= MANY_VARIABLES)
     return namespace(free).where(many, free // VARIABLES_PER_PLACE, method.batch_size)
 

@@ -7,13 +7,16 @@ from jax import Array, lax
 
 from dfno_jax._core.control import radius, resolution
 from dfno_jax._core.control.failures import has_failed
-from dfno_jax._core.model import Fit, holds
+from dfno_jax._core.control.resolution import tolerance
+from dfno_jax._core.model import Fit, find_slot
 from dfno_jax._core.numerics import code, magnitude, norm, select, tiny
 from dfno_jax._core.space import admit
-from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
+from dfno_jax._core.state import Method, Problem, Purpose, Region, Run, is_near_check
 from dfno_jax._core.step import GeometryStep, Step, geometry_step, has_blind_spot
 
 SHORT = 0.3  # a step under this share of the resolution says that the resolution is too coarse
+HALVES = 0.5
+READY = 1e-3  # of the first radius
 POISED = 14.0  # the variance of the slope above which a poor step is blamed on the points
 POISED_TO_REFINE = 2.2  # less is tolerated before the resolution falls
 SURE = 0.2  # but more, up to 30 times, if the model's misfit is under this share of its curvature
@@ -48,6 +51,8 @@ def decide(
     visible = step.gain > problem.value_epsilon * jnp.abs(model.value) + tiny(step.gain)
     useful = visible & is_new(step.point, run, method)
     short = (length < SHORT * level) | ~useful
+    if method.residuals:  # toward a zero of the residuals, steps shrink fast and rightly so
+        short &= ~useful | (step.gain < HALVES * model.value) | (length < floor.radius)
     region = run.region._replace(
         radius=jnp.where(short, level, frame.radius), resolution=level, finest=floor.in_x
     )
@@ -71,6 +76,9 @@ def decide(
     # The end needs a fit at the finest resolution, and its short step is still worth a try.
     fitted_there = at_floor & (frame.radius <= resolution.SLACK * level)
     untried = short & useful & (run.round.purpose != Purpose.SHORT_STEP)
+    exhausted = refines & fitted_there & ~untried
+    if method.residuals and not method.noisy:
+        exhausted |= (model.value == 0) | (short & _is_ready(run, step, useful, problem))
     probes, reach = badly_poised | ~useful, _geometry_length(region)
     probed = admit(frame.centre + frame.displace(probe.direction * reach / frame.radius), problem)
     return Choice(
@@ -78,7 +86,7 @@ def decide(
         purpose=code([(probes, Purpose.GEOMETRY), (short, Purpose.SHORT_STEP)], Purpose.STEP),
         length=jnp.where(probes, reach, length),
         region=region,
-        exhausted=refines & fitted_there & ~untried,
+        exhausted=exhausted,
         reason=floor.reason,
     )
 
@@ -86,7 +94,18 @@ def decide(
 def is_new(point: Array, run: Run, method: Method) -> Array:
     """Whether evaluating a point could tell anything. Under noise a repeat can."""
     new = ~has_failed(run.failures, point)
-    return new if method.noisy else new & ~holds(run.archive, point)
+    return new if method.noisy else new & ~find_slot(run.archive, point)[1]
+
+
+def _is_ready(run: Run, step: Step, useful: Array, problem: Problem) -> Array:
+    """Whether a least-squares step is so short that the check should come next.
+
+    That measures the Jacobian, as geometry steps would. After it, the steps can be trusted.
+    """
+    moves = jnp.abs(step.point - run.model.centre) / run.region.scale
+    measured = run.check.passed & is_near_check(run)
+    limit = jnp.where(measured, tolerance(run.region, problem), READY * problem.radius_init)
+    return ~useful | jnp.all(moves <= limit)
 
 
 def _geometry_length(region: Region) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.model import Fit, is_settled, spread
+from dfno_jax._core.model import Fit, find_slot, is_settled, spread
 from dfno_jax._core.numerics import code, number, select
 from dfno_jax._core.space import random_point
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
@@ -59,7 +59,15 @@ def supervise(run: Run, choice: Choice, fit: Fit, problem: Problem) -> tuple[Run
         champion_error=jnp.where(restarts, error, champion_error),
         error=error,
     )
-    return run._replace(restarts=memory, best=best), choice
+    return _with_best(run._replace(restarts=memory), best), choice
+
+
+def _with_best(run: Run, best: Best) -> Run:
+    if run.calibration is not None and run.archive.residuals is not None:
+        slot, stored = find_slot(run.archive, best.point)
+        residuals = select(stored, run.archive.residuals[slot], run.calibration.residuals)
+        run = run._replace(calibration=run.calibration._replace(residuals=residuals))
+    return run._replace(best=best)
 
 
 def _estimate(run: Run, fit: Fit, problem: Problem) -> tuple[tuple[Best, Array], Array]:

@@ -8,6 +8,7 @@ from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalis
 from dfno_jax._core.state import Method, Model, Problem, Region
 
 RATE = 0.55  # over n: the part of the way to the Hessian's shape that one evaluation turns
+RATE_RESIDUALS = 0.2  # residuals are near linear in any metric, and a long region hides their bends
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
 BREAKING = 0.45  # and never passes this power, at which the step's algebra would fail
@@ -36,7 +37,8 @@ def adapt(
 
     weights = free @ basis**2 / problem.dimension  # fixed variables have no say
     logs = jnp.clip(logs - weights @ logs, -jnp.log(SPREAD), jnp.log(SPREAD))
-    rate = jnp.minimum(RATE * number(evaluations, logs) / problem.dimension, 0.5)
+    pace = RATE_RESIDUALS if method.residuals else RATE
+    rate = jnp.minimum(pace * number(evaluations, logs) / problem.dimension, 0.5)
     stretch = jnp.exp((weights @ logs - logs) * rate / 2)
 
     spectra = jnp.stack([stretch - 1, 1 / stretch - 1, eigenvalues * stretch**2])

@@ -1,10 +1,12 @@
 """How much of the values is noise."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core.model import scalar
+from dfno_jax._core.model.archive import find_slot
 from dfno_jax._core.model.design import on_free
 from dfno_jax._core.model.quadratic import Fit
 from dfno_jax._core.numerics import first_largest, number
@@ -19,23 +21,25 @@ SETTLED = 2.0  # evaluations for each variable, after which the average is the b
 STALE = 2.0  # the fit's estimate errs upward, so repeats that show this much more are out of date
 
 
-def fit(run: Run, prior: Model, problem: Problem, method: Method) -> tuple[Run, Fit]:
+def fit(
+    fit_once: Callable[..., Fit], run: Run, prior: Model, problem: Problem, method: Method
+) -> tuple[Run, Fit]:
     """A regression with the likeliest of a few noise shares.
 
     It is centred on the anchor while the run is averaging, and otherwise on its lowest point.
     """
     assert run.average is not None
     archive, level = run.archive, problem.noise_level
-    at_anchor = archive.used & jnp.all(archive.points == run.average.anchor.point[None], axis=1)
-    anchored = is_sampling(run.round.purpose) & at_anchor.any() & is_settled(run.average, problem)
+    anchor, stored = find_slot(archive, run.average.anchor.point)
+    anchored = stored & is_sampling(run.round.purpose) & is_settled(run.average, problem)
     freedom = number(archive.used.sum(), level) - problem.dimension - 1
     estimable = freedom > jnp.where(level > 0, 1, problem.dimension + 2)
 
     def fit_with(centre: Array, share: Array) -> Fit:
         centred = run._replace(archive=archive._replace(centre=centre))
-        return scalar.fit(centred, prior._replace(noise_share=share), problem, method)
+        return fit_once(centred, prior._replace(noise_share=share), problem, method)
 
-    centre = jnp.where(anchored, first_largest(number(at_anchor, level)), archive.centre)
+    centre = jnp.where(anchored, anchor, archive.centre)
     shares = jnp.where(estimable, _guesses(prior.noise_share, run.progress.steps), 0)
     fits = jax.vmap(fit_with, (None, 0))(centre, shares)
     amplitudes = jnp.where(level > 0, level / jnp.sqrt(shares), fits.misfit / jnp.sqrt(freedom))

@@ -21,7 +21,19 @@ def screen(archive: Archive, distances: Array, prior: Model, method: Method) -> 
     """
     level, used = archive.values[archive.centre], within_range(archive, distances)
     rises = jnp.where(used, archive.values - level, 0)
-    telling = (rises > 10 * prior.noise) & (distances > 0)
+    limit = OUTLIER if method.adaptive else OUTLIER_CLASSIC
+    harmless = HEADROOM * (prior.ceiling - level)
+    softened, absurd = compress(rises, distances, rises > 10 * prior.noise, limit, harmless)
+    penalised = absurd & (rises / ABSURD > jnp.abs(level))
+    return jnp.where(penalised, 0, softened), used & ~penalised
+
+
+def compress(
+    rises: Array, distances: Array, telling: Array, limit: float, harmless: Array | float
+) -> tuple[Array, Array]:
+    """The rises, bent over where their slope passes `limit` times the typical one and they are
+    more than `harmless`; and which are absurd. Only the `telling` ones count, or change."""
+    telling &= distances > 0
     spans = distances + distances**2
     logs = jnp.log(rises) - jnp.log(spans)
 
@@ -30,12 +42,10 @@ def screen(archive: Archive, distances: Array, prior: Model, method: Method) -> 
 
     # Penalties would drag a plain mean up to themselves, so it is taken again without them.
     typical = mean(telling & (logs < mean(telling) + CROWD))
-    cap = jnp.exp(typical) * (OUTLIER if method.adaptive else OUTLIER_CLASSIC) * spans
-    cap = jnp.minimum(jnp.maximum(cap, HEADROOM * (prior.ceiling - level)), huge(cap))
+    cap = jnp.minimum(jnp.maximum(jnp.exp(typical) * limit * spans, harmless), huge(spans))
     excess = jnp.minimum(rises / cap, huge(cap))
     softened = jnp.where(telling & (excess > epsilon(cap)), cap * jnp.arcsinh(excess), rises)
-    penalised = telling & (logs > typical + jnp.log(ABSURD)) & (rises / ABSURD > jnp.abs(level))
-    return jnp.where(penalised, 0, softened), used & ~penalised
+    return softened, telling & (logs > typical + jnp.log(ABSURD))
 
 
 def ceiling_after(prior: Model, level: Array, rises: Array) -> Array:

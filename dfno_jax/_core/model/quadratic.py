@@ -9,6 +9,16 @@ from dfno_jax._core.space import Frame
 from dfno_jax._core.state import Model
 
 
+class ResidualModel(NamedTuple):
+    """A quadratic for each residual, whose curvature is held as weights on the stored points."""
+
+    values: Array  # (r,), at the centre
+    slopes: Array  # (n, r)
+    weights: Array  # (m, r)
+    steps: Array  # (m, n)
+    normals: Array  # (n, n)
+
+
 class Fit(NamedTuple):
     """A model, and what else its fit tells. Only the model outlives the step."""
 
@@ -21,6 +31,7 @@ class Fit(NamedTuple):
     smoothed: Array  # (m,): the stored values without their noise
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # what the likelihood loses besides the misfit
+    residuals: ResidualModel | None = None
 
 
 def decrease(model: Model, step: Array) -> Array:

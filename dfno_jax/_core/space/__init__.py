@@ -1,6 +1,16 @@
 """Where points may lie: the feasible set, and the trust region within it."""
 
-from dfno_jax._core.space.feasible import admit, along_variables, both_ways, room, toward_room
+from dfno_jax._core.space.feasible import (
+    admit,
+    along_variables,
+    both_ways,
+    differences,
+    is_feasible,
+    is_fixed,
+    on_boundary,
+    room,
+    toward_room,
+)
 from dfno_jax._core.space.frame import Frame, frame_at, roomier
 from dfno_jax._core.space.random import random_point, random_reach, scatter
 
@@ -9,7 +19,11 @@ __all__ = [
     "admit",
     "along_variables",
     "both_ways",
+    "differences",
     "frame_at",
+    "is_feasible",
+    "is_fixed",
+    "on_boundary",
     "random_point",
     "random_reach",
     "room",

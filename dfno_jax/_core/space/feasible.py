@@ -3,6 +3,8 @@
 This works on NumPy arrays as well as JAX's.
 """
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -42,3 +44,23 @@ def both_ways(base: Array, move: Array, problem: Problem) -> Array:
     """The part of a move that can be made both forward and backward."""
     xp = namespace(base, move, problem)
     return xp.where(abs(move) <= xp.minimum(*room(base, problem)), move, 0)
+
+
+def differences(moves: Array, changes: Array, problem: Problem) -> Array:
+    """The slopes, a row for each variable, from the changes at the points of `along_variables`."""
+    lengths = moves.sum(axis=1)
+    return changes / namespace(moves).where(lengths == 0, 1, lengths)[:, None]
+
+
+def is_fixed(problem: Problem) -> Array:
+    """Which variables have one feasible value."""
+    return problem.lower >= problem.upper
+
+
+def on_boundary(point: Array, problem: Problem) -> Array:
+    """Which variables are held by a bound. Leading batch axes are kept."""
+    return (point <= problem.lower) | (point >= problem.upper)
+
+
+def is_feasible(point: Any, problem: Problem) -> Array:
+    return ((problem.lower <= point) & (point <= problem.upper) & (abs(point) < np.inf)).all()

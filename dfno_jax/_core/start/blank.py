@@ -13,6 +13,7 @@ from dfno_jax._core.state import (
     Archive,
     Average,
     Best,
+    Calibration,
     Check,
     Failures,
     Method,
@@ -31,7 +32,7 @@ FAILURES_PER_VARIABLE = 3  # enough to pin down a plane
 
 def begin(problem: Problem, method: Method) -> Run:
     xp, start, radius = namespace(problem), problem.start, problem.radius_init
-    n, m, dtype = start.size, method.slots, start.dtype
+    n, m, r, dtype = start.size, method.slots, method.residuals, start.dtype
     zero, infinity, none = xp.zeros((), dtype), xp.full((), np.inf, dtype), xp.zeros((), np.int32)
     points, size = first_points(start, problem.scale, problem, method)
     rows = max(len(points), method.round_size, check_rows(n))
@@ -44,6 +45,7 @@ def begin(problem: Problem, method: Method) -> Run:
             ages=xp.zeros(m, dtype),
             distances=xp.zeros(m, dtype),
             centre=none,
+            residuals=xp.zeros((m, r), dtype) if r else None,
         ),
         failures=Failures(
             points=xp.full((FAILURES_PER_VARIABLE * n + 8, n), infinity),
@@ -102,6 +104,7 @@ def begin(problem: Problem, method: Method) -> Run:
             claim=none,
             base=nothing,
             length=zero,
+            reach=zero,
             tested=xp.zeros(challenge_rows(n), bool),
             tries=none,
             blocked=none,
@@ -112,6 +115,9 @@ def begin(problem: Problem, method: Method) -> Run:
             passed=no,
             stalled_at=infinity,
         ),
+        calibration=Calibration(xp.full(r, np.nan, dtype), xp.full((r, n), np.nan, dtype), infinity)
+        if r
+        else None,
         restarts=Restarts(none, none, none, none, infinity, nothing, zero, infinity)
         if method.noisy
         else None,

@@ -8,7 +8,7 @@ from jax import Array
 from dfno_jax._core.start.blank import begin
 from dfno_jax._core.start.first_points import first_points
 from dfno_jax._core.start.sizing import begin_sizing, is_sizing
-from dfno_jax._core.state import Method, Problem, Purpose, Run, open_round
+from dfno_jax._core.state import Call, Method, Problem, Purpose, Run, open_round
 
 
 def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
@@ -26,21 +26,21 @@ def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
     return open_round(run, points, size, Purpose.START)
 
 
-def as_noisy(
-    smooth: Run, points: np.ndarray, values: np.ndarray, problem: Problem, method: Method
-) -> Run:
-    """A noisy run that starts at a smooth one's best point, with its latest evaluations.
+def as_noisy(smooth: Run, calls: list[Call], problem: Problem, method: Method) -> Run:
+    """A noisy run that starts at a smooth one's best point, with the latest of its evaluations.
 
     The metric and the model were fitted to the noise, and go.
     """
     run = begin(problem._replace(start=smooth.best.point, scale=smooth.region.scale), method)
-    usable = np.flatnonzero(np.isfinite(values) & (values < smooth.failures.penalty))
-    kept = usable[-int(problem.capacity) :]
+    usable = [call for call in calls if -np.inf < call.value < smooth.failures.penalty]
     archive: Any = run.archive
-    archive.points[: len(kept)], archive.values[: len(kept)] = points[kept], values[kept]
-    archive.ages[: len(kept)] = len(values) - kept
+    for age, call in enumerate(usable[::-1][: int(problem.capacity)]):
+        archive.points[age], archive.values[age], archive.ages[age] = call.point, call.value, age
+        if method.residuals:
+            archive.residuals[age] = np.asarray(call.residuals)
     return run._replace(
         archive=archive._replace(centre=np.int32(archive.values.argmin())),
+        calibration=smooth.calibration,
         failures=smooth.failures,
         model=run.model._replace(ceiling=smooth.model.ceiling),
         best=smooth.best,

@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from dfno_jax._core.model import decrease
-from dfno_jax._core.numerics import number, unit_sized
+from dfno_jax._core.model import Fit, decrease, expand
+from dfno_jax._core.numerics import first_largest, number, unit_sized
 from dfno_jax._core.space import Frame, admit
-from dfno_jax._core.state import Model, Problem
+from dfno_jax._core.state import Method, Model, Problem
 from dfno_jax._core.step.subproblem import Slabs, constrained_step
 from dfno_jax._core.step.wall import Wall
+
+NEWTON_STEPS = 4
 
 
 class Step(NamedTuple):
@@ -56,3 +59,23 @@ def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step
         face.sides[-1] != 0,
         face.projector,
     )
+
+
+def model_step(fit: Fit, wall: Wall, problem: Problem, method: Method) -> Step:
+    """The trust-region step of either kind of model.
+
+    Modelled residuals give a quartic, which Newton's method minimises by quadratic steps.
+    """
+    if fit.residuals is None:
+        return trust_step(fit.model, fit.frame, wall, problem)
+    each = fit.residuals
+
+    def improve(model: Model, _: None) -> tuple[Model, Step]:
+        step = trust_step(model, fit.frame, wall, problem)
+        gain, gradient, hessian = expand(each, step.offset, problem, method)
+        model = model._replace(gradient=gradient - hessian @ step.offset, hessian=hessian)
+        return model, step._replace(gain=gain)
+
+    _, steps = lax.scan(improve, fit.model, length=NEWTON_STEPS)
+    best = first_largest(jnp.where(jnp.isfinite(steps.gain), steps.gain, -jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], steps)

@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._boundary.layout import Layout, PyTree
-from dfno_jax._boundary.values import read_values
+from dfno_jax._boundary.values import read_outcome
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,31 +87,35 @@ class BlackBox:
     """A Python function that JAX calls back. `black_box` makes one."""
 
     fun: Callable[..., Any]
+    residuals: int | None = None
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
         return self.call_if(jnp.bool_(True), x, *args)
 
     def call_if(self, wanted: Array, x: PyTree, *args: Any) -> Array:
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
+        shape = (self.residuals,) if self.residuals else ()
 
         def on_host(wanted: Array, x: PyTree, arguments: Bundle) -> np.ndarray:
             if not wanted:
-                return np.full((), np.nan, dtype)
+                return np.full(shape, np.nan, dtype)
             x, arguments = jax.tree.map(np.array, (x, arguments))
             with np.errstate(over="ignore"):
-                return np.asarray(read_values(self.fun(x, *arguments.open())), dtype)
+                returned = self.fun(x, *arguments.open())
+                return np.asarray(read_outcome(returned, self.residuals or 0), dtype)
 
-        scalar = jax.ShapeDtypeStruct((), dtype)
+        result = jax.ShapeDtypeStruct(shape, dtype)
         return jax.pure_callback(
-            on_host, scalar, wanted, x, Bundle.of(args), vmap_method="sequential"
+            on_host, result, wanted, x, Bundle.of(args), vmap_method="sequential"
         )
 
 
-def black_box(fun: Callable[..., Any]) -> Callable[..., Array]:
+def black_box(fun: Callable[..., Any], *, num_residuals: int | None = None) -> Callable[..., Array]:
     """Make a Python function callable from `solve` and `step`, under `jit` and `vmap`.
 
     `fun` gets NumPy arrays, one point at a time. Pass the result directly as the objective, and
-    finished members of a batch cause no calls. It has no derivatives.
+    finished members of a batch cause no calls. It has no derivatives. For least squares,
+    say how many residuals it gives.
 
     >>> import math
     >>> from dfno_jax import solve
@@ -112,15 +123,21 @@ def black_box(fun: Callable[..., Any]) -> Callable[..., Array]:
     >>> print(f"{result.x:.2f}")
     2.00
     """
-    return BlackBox(fun)
+    return BlackBox(fun, num_residuals)
 
 
-def evaluate_if(wanted: Array, point: Array, objective: Bundle, layout: Layout) -> Array:
-    """The value at a flat point. Only a black box can skip one that is not wanted."""
+def call_if(wanted: Array, point: Array, objective: Bundle, layout: Layout) -> Any:
+    """What the objective gives at a flat point. Only a black box can skip an unwanted one."""
     fun, args = objective.open()
     x = layout.unflatten(point)
-    value = fun.call_if(wanted, x, *args) if isinstance(fun, BlackBox) else fun(x, *args)
-    return jnp.asarray(read_values(value))
+    try:
+        return fun.call_if(wanted, x, *args) if isinstance(fun, BlackBox) else fun(x, *args)
+    except _UNTRACEABLE as error:
+        error.args = (
+            "JAX cannot trace this objective. For a NumPy or Python function, use minimize or "
+            f"least_squares, or wrap it in black_box. {error}",
+        )
+        raise
 
 
 def evaluate_batch(

@@ -10,23 +10,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dfno_jax._boundary.layout import Layout, PyTree
-from dfno_jax._boundary.problem import Posed
-from dfno_jax._boundary.result import Result
-from dfno_jax._boundary.values import rounding
-from dfno_jax._core.start import first_rows
+from dfno_jax._boundary.problem import Posed, check_size
+from dfno_jax._boundary.result import Result, summarise
+from dfno_jax._boundary.values import read_outcome, read_residuals, read_values
+from dfno_jax._core.model import total_loss
 from dfno_jax._core.state import Method, Problem
-from dfno_jax._core.transition import is_due, plan, upcoming
+from dfno_jax._core.transition import upcoming
 from dfno_jax._drivers.compiled import stepwise
 from dfno_jax._drivers.compiled.derivatives import with_derivatives
-from dfno_jax._drivers.compiled.objective import Bundle, evaluate_batch, evaluate_if, read_args
-from dfno_jax._drivers.compiled.stepwise import State
+from dfno_jax._drivers.compiled.loop import run_to_end
+from dfno_jax._drivers.compiled.objective import Bundle, call_if, evaluate_batch, read_args
+from dfno_jax._drivers.compiled.stepwise import State, parts
 
 
 def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
     """Ask for `batch_size` points, evaluate the traceable `fun(x, *args)` there, and tell."""
-    objective = Bundle.of((fun, read_args(args)))
-    evaluate = functools.partial(evaluate_if, objective=objective, layout=state._layout)
-    points, wanted = _upcoming(state._run, state._problem, state._method.batch_size)
+    objective, (run, problem, method, layout) = Bundle.of((fun, read_args(args))), parts(state)
+
+    def evaluate(wanted: Array, point: Array) -> Array:
+        return jnp.asarray(
+            read_outcome(call_if(wanted, point, objective, layout), method.residuals)
+        )
+
+    points, wanted = _upcoming(run, problem, method.batch_size)
     return stepwise.tell_batch(state, evaluate_batch(evaluate, wanted, points))
 
 
@@ -56,45 +62,68 @@ def solve(
     return _solve(Bundle.of((fun, read_args(args))), problem, valid, method, layout)
 
 
+def solve_least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    **options: Any,
+) -> Result:
+    """`solve` for the sum of squares of the traceable `residuals(x, *args)`.
+
+    The result also has `residuals`, `jacobian`, `covariance` and `std_error`.
+
+    >>> times = jnp.arange(4.0)
+    >>> def fit(observed):
+    ...     return solve_least_squares(lambda p: p[0] + p[1] * times - observed, jnp.ones(2)).x
+    >>> print(jax.vmap(fit)(jnp.array([[1.0, 3, 5, 7], [4, 3, 2, 1]])).round(2))
+    [[ 1.  2.]
+     [ 4. -1.]]
+    """
+    options = {"num_residuals": 1} | options  # tracing the function will tell
+    problem, method, layout, valid = stepwise.pose_in_place(x0, lower, upper, options)
+    return _solve(Bundle.of((residuals, read_args(args))), problem, valid, method, layout)
+
+
 @functools.partial(jax.jit, static_argnames=("method", "layout"))
 def _solve(
     objective: Bundle, problem: Problem, valid: Array, method: Method, layout: Layout
 ) -> Result:
-    # Tracing the objective, once, turns every array that it depends on into a parameter.
-    call = functools.partial(evaluate_if, objective=objective, layout=layout)
-    traced = jax.make_jaxpr(call)(valid, problem.start)
-    program, parameters = traced.jaxpr, list(traced.consts)
+    shapes = []
 
-    def evaluate(wanted: Array, point: Array, *parameters: Array) -> Array:
+    def call(wanted: Array, point: Array) -> Array:
+        returned = call_if(wanted, point, objective, layout)
+        shape, outcome = (
+            read_residuals(returned) if method.residuals else (None, read_values(returned))
+        )
+        shapes.append(shape)
+        return jnp.asarray(outcome)
+
+    # Tracing the objective, once, turns every array that it depends on into a parameter.
+    traced = jax.make_jaxpr(call)(valid, problem.start)
+    program, parameters, (shape,) = traced.jaxpr, list(traced.consts), shapes
+    if shape is not None:
+        method = method._replace(residuals=shape.size)
+        check_size(shape.size, method)
+
+    def evaluate(wanted: Array, point: Array, parameters: list[Array]) -> Array:
         return jax.core.eval_jaxpr(program, parameters, wanted, point)[0]
 
-    constants = lax.stop_gradient(parameters)
-    state = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
-    state = _run_to_end(state, lambda wanted, point: evaluate(wanted, point, *constants))
+    def value_at(point: Array, inputs: list[Any]) -> Array:
+        outcome = evaluate(jnp.bool_(True), point, inputs[1:])
+        if not method.residuals:
+            return outcome
+        return total_loss(outcome, inputs[0], method.loss)
 
-    result = state.result
+    first = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
+    run, settled = run_to_end(*parts(first)[:3], evaluate, lax.stop_gradient(parameters))
+    result = summarise(run, settled, method, layout, shape)
     x, value = with_derivatives(
-        lambda point, parameters: evaluate(jnp.bool_(True), point, *parameters),
-        (state._run.best.point, result.fun),
+        value_at,
+        (run.best.point, result.fun),
         (problem.lower, problem.upper),
-        parameters,
+        [problem.loss_scale, *parameters],
     )
     return replace(result, x=layout.unflatten(x), fun=value)
-
-
-def _run_to_end(state: State, evaluate: Callable[[Array, Array], Array]) -> State:
-    def evaluate_next(state: State, size: int) -> State:
-        points, wanted = upcoming(state._run, state._problem, size)
-        call = functools.partial(evaluate_batch, evaluate, wanted, points)
-        shape = jax.eval_shape(call)
-        values = lax.cond(wanted.any(), call, lambda: jnp.zeros(shape.shape, shape.dtype))
-        return stepwise.record(state, points, values, wanted, rounding(values))
-
-    # Planning comes first in the loop, so that it is compiled once and also follows the last round.
-    def advance(state: State) -> State:
-        state = replace(state, _run=plan(state._run, state._problem, method))
-        return evaluate_next(state, method.batch_size)
-
-    method = state._method
-    state = evaluate_next(state, first_rows(state._layout.size, method))
-    return lax.while_loop(lambda state: is_due(state._run) | ~state.done, advance, state)

@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from dataclasses import dataclass, field, replace
+import sys
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -15,10 +16,11 @@ from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import Posed, pose
 from dfno_jax._boundary.result import Result, summarise
-from dfno_jax._boundary.values import read_values, rounding
+from dfno_jax._boundary.values import read_outcome, read_residuals, read_values, rounding
 from dfno_jax._core import control, start, transition
+from dfno_jax._core.model import total_loss
 from dfno_jax._core.numerics import select
-from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._core.state import Call, Method, Problem, Run
 from dfno_jax._core.status import Status
 
 
@@ -43,7 +45,7 @@ class State:
     @property
     def result(self) -> Result:
         """The result so far."""
-        return summarise(self._run, self._problem, self._layout)
+        return summarise(self._run, self._problem, self._method, self._layout)
 
     def __repr__(self) -> str:
         return f"State({self._layout.size} variables, {self._run.progress.evaluations} evaluations)"
@@ -59,7 +61,28 @@ def init(x0: PyTree, *, lower: PyTree = None, upper: PyTree = None, **options: A
     >>> print(state.result.x.round(2))
     [0.25 1.  ]
     """
+    if "flax" in sys.modules:
+        register_with_flax()
     return begin(pose_in_place(x0, lower, upper, options))
+
+
+@functools.cache
+def register_with_flax() -> None:
+    """Let `flax.serialization` save a state, as the list of its leaves."""
+    from flax import serialization
+
+    def restore(like: State, saved: dict[str, Any]) -> State:
+        leaves, structure = jax.tree.flatten(like)
+        return jax.tree.unflatten(structure, serialization.from_state_dict(leaves, saved))
+
+    serialization.register_serialization_state(
+        State, lambda state: serialization.to_state_dict(jax.tree.leaves(state)), restore
+    )
+
+
+def parts(state: State) -> tuple[Run, Problem, Method, Layout]:
+    """What a state holds, for the other drivers."""
+    return state._run, state._problem, state._method, state._layout
 
 
 def pose_in_place(x0: PyTree, lower: PyTree, upper: PyTree, options: dict[str, Any]) -> Posed:
@@ -99,17 +122,18 @@ def ask(state: State) -> PyTree:
 def tell(state: State, value: ArrayLike) -> State:
     """The state after the objective gave `value` at `ask(state)`.
 
+    With `num_residuals`, the value is a vector of residuals.
     NaN or infinity marks a failed evaluation. A finished state is returned unchanged.
     """
-    return _tell_asked(state, read_values(value)[None])
+    return _tell_asked(state, read_outcome(value, state._method.residuals)[None])
 
 
 def ask_batch(state: State, size: int) -> tuple[PyTree, Array]:
     """The next `size` points on a leading axis, and a mask of those worth evaluating.
 
-    The first round has n + 1 points (`classic`: 2n + 1), and later ones up to `batch_size`, or
-    n / 8 in a serial run with 32 variables or more. The points that are masked out are safe to
-    evaluate, and their values are ignored.
+    The first round has n + 1 points (`classic`: 2n + 1), and one of the check about as many. The
+    others have up to `batch_size`, or n / 8 in a serial run from 32 variables. The points that
+    are masked out are safe to evaluate, and their values are ignored.
     """
     if operator.index(size) < 1:
         raise ValueError(f"size must be at least 1, not {size}.")
@@ -126,7 +150,16 @@ def tell_batch(state: State, values: ArrayLike) -> State:
     """The state after the objective gave `values` at `ask_batch(state, len(values))`."""
     if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) == 0:
         raise ValueError("values must hold one number for each point of the batch.")
-    return _tell_asked(state, read_values(values, len(values)))
+    if not state._method.residuals:
+        return _tell_asked(state, read_values(values, len(values)))
+    return _tell_asked(
+        state, jax.vmap(lambda row: read_outcome(row, state._method.residuals))(_stacked(values))
+    )
+
+
+def _stacked(rows: Any) -> Any:
+    """A list of rows as one pytree of arrays, each with a leading axis."""
+    return jnp.stack([read_residuals(row)[1] for row in rows]) if isinstance(rows, list) else rows
 
 
 def _tell_asked(state: State, values: Array) -> State:
@@ -135,26 +168,39 @@ def _tell_asked(state: State, values: Array) -> State:
 
 def tell_at(state: State, point: Array, value: ArrayLike) -> State:
     """`tell`, for a flat point that may differ from the one asked."""
-    values = read_values(value)[None]
+    values = read_outcome(value, state._method.residuals)[None]
     return _tell(state, point[None], values, rounding(values))
 
 
 @functools.partial(jax.jit, static_argnames="epsilon")
 def _tell(state: State, points: Array | None, values: Array, epsilon: float) -> State:
     asked, wanted = transition.upcoming(state._run, state._problem, len(values))
-    state = record(state, asked if points is None else points, values, wanted, epsilon)
-    return replace(state, _run=transition.plan(state._run, state._problem, state._method))
+    run, problem, method, layout = parts(state)
+    points = asked if points is None else points
+    run, problem = record(run, problem, method, points, values, wanted, epsilon)
+    return State(problem, transition.plan(run, problem, method), method, layout)
 
 
-def record(state: State, points: Array, values: Array, wanted: Array, epsilon: float) -> State:
-    """Take in the wanted evaluations, whose values are rounded to `epsilon`."""
-    problem, method = state._problem, state._method
-    costs = problem.sign * lax.stop_gradient(values).astype(points.dtype)
+def record(
+    run: Run,
+    problem: Problem,
+    method: Method,
+    points: Array,
+    values: Array,
+    wanted: Array,
+    epsilon: float,
+) -> tuple[Run, Problem]:
+    """Take in the wanted evaluations, whose values or residuals are rounded to `epsilon`."""
+    values = lax.stop_gradient(values).astype(points.dtype)
 
     def take(row: Array | int, run: Run) -> Run:
-        recorded = transition.record(run, points[row], costs[row], problem, method)
-        return select(wanted[row], recorded, run)
+        call = Call(points[row], problem.sign * values[row], None)
+        if method.residuals:
+            call = Call(
+                points[row], total_loss(values[row], problem.loss_scale, method.loss), values[row]
+            )
+        return select(wanted[row], transition.record(run, call, problem, method), run)
 
-    run = take(0, state._run) if len(costs) == 1 else lax.fori_loop(0, len(costs), take, state._run)
+    run = take(0, run) if len(values) == 1 else lax.fori_loop(0, len(values), take, run)
     coarsest = jnp.maximum(problem.value_epsilon, jnp.where(wanted.any(), epsilon, 0))
-    return replace(state, _run=run, _problem=problem._replace(value_epsilon=coarsest))
+    return run, problem._replace(value_epsilon=coarsest)

@@ -1,7 +1,8 @@
 """XLA settings for a program of many small operations, called once per evaluation."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,21 +13,35 @@ TINY, SMALL, LARGE = 40, 150, 500  # stored points, which set the size of the la
 
 @functools.cache
 def host_device() -> Any:
-    """Where the host drivers' steps run. None stands for JAX's default device.
+    """Where the host drivers' steps run, unless the user says: a CPU, as they are small.
 
     JAX hands each call on a CPU to another thread. The loop waits for it anyway, and the handover
     takes as long as a small step. JAX's switch for that is global, and is read only at start-up,
     so the steps get a client of their own.
     """
-    if jax.default_backend() != "cpu":
-        return None
     try:
         from jaxlib.xla_client import make_cpu_client
 
         client: Any = make_cpu_client(asynchronous=False)
     except (ImportError, TypeError):  # jaxlib does not promise this function
-        return None
+        return jax.local_devices(backend="cpu")[0]
     return client.devices()[0]
+
+
+@contextlib.contextmanager
+def shielded() -> Iterator[None]:
+    """Our own settings of JAX, whatever the user's are. A step works with NaN and infinity."""
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+        jax.set_mesh(None)
+        if jax.sharding.get_abstract_mesh().axis_names
+        else contextlib.nullcontext(),
+    ):
+        yield
 
 
 def _cpu_settings(slots: int) -> dict[str, Any]:
@@ -45,14 +60,14 @@ def _cpu_settings(slots: int) -> dict[str, Any]:
 
 
 def compile_for_host(
-    function: Callable[..., Any], sizes: Sequence[int], slots: int
+    function: Callable[..., Any], sizes: Sequence[int], slots: int, device: Any
 ) -> Callable[..., Any]:
     """Compile for float64 vectors of these sizes, with the settings that this XLA knows."""
-    sharding = host_device() and jax.sharding.SingleDeviceSharding(host_device())
+    sharding = jax.device_put(np.zeros(1), device).sharding
     lowered = jax.jit(function).lower(
         *(jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes)
     )
-    settings = _cpu_settings(slots) if jax.default_backend() == "cpu" else {}
+    settings = _cpu_settings(slots) if device.platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(settings)

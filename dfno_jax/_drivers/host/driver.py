@@ -10,17 +10,26 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.bounds import split_bounds
-from dfno_jax._boundary.layout import PyTree, is_traced
+from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import pose
-from dfno_jax._boundary.result import History, Result, Timings, summarise
+from dfno_jax._boundary.result import History, ResidualHistory, Result, Timings, summarise
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
-from dfno_jax._drivers.host import checkpoint, resume
-from dfno_jax._drivers.host.checkpoint import Checkpoint, FilePath
-from dfno_jax._drivers.host.ledger import Evaluation, Ledger, read_known
-from dfno_jax._drivers.host.precision import Precision, coarsen, read_value
-from dfno_jax._drivers.host.stepper import News, Stepper
+from dfno_jax._drivers.host.calls import Calls, Evaluation, Precision
+from dfno_jax._drivers.host.checkpoint import Checkpoint, Writer
+from dfno_jax._drivers.host.compiler import host_device
+from dfno_jax._drivers.host.definition import define, rebuild, require_same_problem, sketch
+from dfno_jax._drivers.host.files import FilePath
+from dfno_jax._drivers.host.ledger import Ledger
+from dfno_jax._drivers.host.precision import coarsen
+from dfno_jax._drivers.host.programs import News
+from dfno_jax._drivers.host.reader import Reader
+from dfno_jax._drivers.host.resume import resume
+from dfno_jax._drivers.host.stepper import Stepper
+from dfno_jax._drivers.host.threads import limiter
+
+MOST_COPIED = 50_000  # numbers of the history, for each callback
 
 
 class Driver:
@@ -29,31 +38,50 @@ class Driver:
     def __init__(
         self,
         x0: PyTree,
+        options: dict[str, Any],
         *,
         lower: PyTree = None,
         upper: PyTree = None,
         bounds: Any = None,
-        known: tuple[Any, Any] | None = None,
-        **options: Any,
+        known: Any = None,
+        device: Any = None,
+        least_squares: bool = False,
     ) -> None:
+        """With `least_squares`, the first residuals tell their number if the options do not."""
         self._began = time.perf_counter()
         self._ended: float | None = None
         if any(map(is_traced, jax.tree.leaves((x0, lower, upper, options)))):
             raise TypeError(
                 "minimize and Optimizer cannot be traced. Under jit, vmap or grad, use solve."
             )
+        if device is not None and not isinstance(device, jax.Device):
+            raise TypeError(f"device must be one of jax.devices(), not {device!r:.80}.")
+        x0, lower, upper = jax.device_get((x0, lower, upper))
         chosen = read_options(options)
         lower, upper = split_bounds(bounds, lower, upper, x0)
-        problem, method, self.layout, _ = pose(x0, lower, upper, chosen, np.float64)
-        self._definition = resume.define(x0, lower, upper, chosen, self.layout)
-        self._fresh = Stepper.begin(problem, method)
-        self._ledger = Ledger(self._fresh, read_known(known, self.layout), [], chosen.noisy is None)
+        count = chosen.num_residuals
+        posed = replace(chosen, num_residuals=count or 1) if least_squares else chosen
+        problem, method, self.layout, _ = pose(x0, lower, upper, posed, np.float64)
+        self._definition = define(x0, lower, upper, chosen, self.layout, bool(method.residuals))
+        self.reader = Reader(problem, method, count)
+        calls = self.reader.read_known(known, self.layout)
+        self._fresh = self._fitted(Stepper.begin(problem, method, device or host_device()))
+        self._ledger = Ledger(self._fresh, calls, [], chosen.noisy is None)
+        self._writer = Writer()
         self._interruption: Status | None = None
+        self._residual_tree = None
         self.objective_seconds = 0.0
+
+    def _fitted(self, stepper: Stepper) -> Stepper:
+        """With room for as many residuals as the reader has seen."""
+        count = self.reader.count
+        return (
+            stepper if count in (None, stepper.method.residuals) else stepper.with_residuals(count)
+        )
 
     @property
     def method(self) -> Method:
-        return self._ledger.stepper.programs.method
+        return self._ledger.stepper.method
 
     @property
     def problem(self) -> Problem:
@@ -61,7 +89,6 @@ class Driver:
 
     @property
     def run(self) -> Run:
-        """A fresh copy, in NumPy arrays."""
         return self._ledger.stepper.run
 
     @property
@@ -84,14 +111,17 @@ class Driver:
         """Those of the next `size` points that still need evaluating."""
         if self.done:
             raise RuntimeError("The run has ended, and needs no more values. See optimizer.result.")
+        limiter.note_evaluating(self, True)
         return self._ledger.outstanding(size)
 
     def deliver(self, place: int, call: Evaluation) -> None:
         """Keep one finished evaluation. The solver sees it at the next `commit`."""
+        self._ledger.stepper = self._fitted(self._ledger.stepper)
         self._ledger.arrived[place] = call
 
     def commit(self, size: int) -> None:
         """Move on, if the next `size` points have all been delivered."""
+        limiter.note_evaluating(self, False)
         self._ledger.commit(size)
         if self.done:
             self._ended = time.perf_counter()
@@ -102,9 +132,10 @@ class Driver:
         if len(listed) != len(points):
             raise ValueError(
                 f"tell needs {len(points)} values, one for each point, but got {len(listed)}."
+                + " Each is a vector of residuals." * bool(self.method.residuals)
             )
         calls = [
-            Evaluation(point, *read_value(value))
+            self.reader.read(point, value)
             for point, value in zip(points.values(), listed, strict=True)
         ]
         for place, call in zip(points, calls, strict=True):
@@ -116,16 +147,19 @@ class Driver:
         if not self.done:
             self._interruption, self._ended = status, time.perf_counter()
 
-    def result(self) -> Result:
-        """The result so far, in fresh NumPy arrays."""
-        stepper, calls = self._ledger.snapshot()
+    def result(self, *, shared: bool = False) -> Result:
+        """The result so far, in fresh NumPy arrays. If `shared`, a long history is a view."""
+        stepper, waiting = self._ledger.snapshot()
+        shape = self._residual_shape()
         result = summarise(
             stepper.run,
-            jax.tree.map(np.array, stepper.problem),
+            stepper.problem,
+            stepper.method,
             self.layout,
+            shape,
             self._ledger.turned_noisy,
         )
-        points = np.array([call.point for call in calls]).reshape(-1, self.layout.size)
+        result = jax.tree.map(np.array, result)
         total = (self._ended or time.perf_counter()) - self._began
         return replace(
             result,
@@ -136,25 +170,49 @@ class Driver:
             radius=float(result.radius),
             fun_error=float(result.fun_error),
             noise=float(result.noise),
-            history=History(
-                self.layout.unflatten(points), np.array([call.value for call in calls], float)
-            ),
+            history=self._history(waiting, shared),
             timings=Timings(total, self.objective_seconds, total - self.objective_seconds),
         )
 
     def attach_result(self, error: BaseException) -> None:
+        limiter.note_evaluating(self, False)
         with contextlib.suppress(AttributeError):  # an exception may be frozen
             error.dfno_result = self.result()  # type: ignore[attr-defined]
 
     def save(self, path: FilePath) -> None:
-        ledger = self._ledger
-        checkpoint.write(
+        ledger, shape = self._ledger, self.reader.shape
+        definition = self._definition._replace(
+            options=self._definition.options | {"num_residuals": self.reader.count},
+            residual_tree=self._residual_tree if shape is None else sketch(shape),
+        )
+        self._writer.write(
             path,
-            Checkpoint(
-                self._definition, ledger.known, ledger.history, ledger.adopted, ledger.arrived
-            ),
+            Checkpoint(definition, ledger.known, ledger.history, ledger.adopted, ledger.arrived),
         )
 
     def resume(self, saved: Checkpoint, path: FilePath) -> None:
-        resume.require_same_problem(saved, self._definition, self._ledger.known, path)
-        self._ledger = resume.resume(self._fresh, saved, self._ledger.may_turn_noisy)
+        ledger, old = self._ledger, saved.definition
+        require_same_problem(old, self._definition, saved.known, ledger.known, path)
+        self.reader.count = self.reader.count or old.options["num_residuals"]
+        self._residual_tree = old.residual_tree
+        self._ledger = resume(self._fitted(self._fresh), saved, ledger.may_turn_noisy)
+
+    def _residual_shape(self) -> Layout | None:
+        if self.reader.shape is None and self._residual_tree is not None:
+            with contextlib.suppress(ValueError):  # a file cannot rebuild a custom container
+                return Layout.of(rebuild(self._residual_tree))
+        return self.reader.shape
+
+    def _history(self, waiting: list[Evaluation], shared: bool) -> History | ResidualHistory:
+        calls = self._ledger.history
+        if waiting:
+            calls = Calls(self.layout.size, [*calls, *waiting])
+        points, values = calls.points, calls.values
+        if shared and points.size > MOST_COPIED:
+            points.flags.writeable = values.flags.writeable = False
+        else:
+            points, values = points.copy(), values.copy()
+        if not self.method.residuals:
+            return History(self.layout.unflatten(points), values)
+        residuals = calls.residuals(self.method.residuals)
+        return ResidualHistory(self.layout.unflatten(points), values, residuals)

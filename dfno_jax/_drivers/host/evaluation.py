@@ -1,7 +1,12 @@
 """Calling the objective at a batch of points: one by one, by `vmap`, or on an executor."""
 
-import concurrent.futures
+import math
+import operator
+import pickle
+import queue
+import types
 from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +14,19 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.layout import Layout
-from dfno_jax._drivers.host.ledger import Evaluation
-from dfno_jax._drivers.host.precision import Precision, read_value
+from dfno_jax._drivers.host.calls import Evaluation, Precision
+from dfno_jax._drivers.host.reader import Reader
 
 Deliver = Callable[[int, Evaluation], None]
+Kinds = tuple[type[BaseException], ...]
+
+
+def attempt(fun: Callable[..., Any], catch: Kinds, *arguments: Any) -> Any:
+    """Runs beside the objective, so that only what the objective raises can count as a failure."""
+    try:
+        return fun(*arguments)
+    except catch:
+        return float("nan")
 
 
 @dataclass(frozen=True)
@@ -22,9 +36,10 @@ class Evaluator:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     layout: Layout
-    catch: tuple[type[BaseException], ...]
+    reader: Reader
+    catch: Kinds
     traceable: bool
-    executor: concurrent.futures.Executor | None
+    executor: Executor | None
 
     @property
     def precision(self) -> Precision:
@@ -39,23 +54,17 @@ class Evaluator:
             self._in_parallel(self.executor, points, deliver)
         elif not (self.traceable and len(points) > 1 and self._vectorised(points, deliver)):
             for place, point in points.items():
-                deliver(
-                    place,
-                    self._settle(point, self.fun, self.layout.unflatten(point.copy()), *self.args),
-                )
+                returned = attempt(self.fun, self.catch, *self._arguments(point))
+                deliver(place, self._read(point, returned))
                 if out_of_time():
                     break
 
-    def _settle(self, point: np.ndarray, call: Callable[..., Any], *arguments: Any) -> Evaluation:
-        try:
-            returned = call(*arguments)
-        except self.catch:
-            returned = np.nan
-        return self._read(point, returned)
+    def _arguments(self, point: np.ndarray) -> tuple[Any, ...]:
+        return self.layout.unflatten(point.copy()), *self.args
 
     def _read(self, point: np.ndarray, returned: Any) -> Evaluation:
-        value, precision = read_value(returned)
-        return Evaluation(point, value, max(precision, self.precision))
+        call = self.reader.read(point, returned)
+        return call._replace(precision=max(call.precision, self.precision))
 
     def _vectorised(self, points: dict[int, np.ndarray], deliver: Deliver) -> bool:
         """False after a caught exception, which only single calls can pin on a point."""
@@ -65,34 +74,42 @@ class Evaluator:
         except self.catch:
             return False
         for row, (place, point) in enumerate(points.items()):
-            deliver(place, self._read(point, jax.tree.map(lambda leaf, row=row: leaf[row], values)))
+            deliver(place, self._read(point, jax.tree.map(operator.itemgetter(row), values)))
         return True
 
     def _in_parallel(
-        self, executor: concurrent.futures.Executor, points: dict[int, np.ndarray], deliver: Deliver
+        self, executor: Executor, points: dict[int, np.ndarray], deliver: Deliver
     ) -> None:
-        running: dict[concurrent.futures.Future[Any], int] = {}
-        errors: dict[int, BaseException] = {}
+        running: dict[Future[Any], int] = {}
+        errors: dict[int, BaseException] = {}  # raised once the others are in
+        # `as_completed` would wait for ever on a future that a shutdown has cancelled.
+        finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
-        def collect(future: concurrent.futures.Future[Any]) -> None:
+        def collect(future: Future[Any]) -> None:
             place = running[future]
-            try:
-                call = self._settle(points[place], future.result)
-            except BaseException as error:
-                if error is not future.exception() and not isinstance(error, Exception):
-                    raise  # Ctrl-C, here rather than in the worker
-                errors[place] = error  # raised once the others are in
+            error = CancelledError() if future.cancelled() else future.exception()
+            if error is None or self._is_named(error):
+                try:
+                    call = self._read(points[place], math.nan if error else future.result())
+                except (TypeError, ValueError) as refusal:
+                    errors[place] = refusal
+                else:
+                    deliver(place, call)
             else:
-                deliver(place, call)
+                errors[place] = error
             del running[future]
 
         try:
             for place, point in points.items():
-                running[
-                    executor.submit(self.fun, self.layout.unflatten(point.copy()), *self.args)
-                ] = place
-            for future in concurrent.futures.as_completed(list(running)):
-                collect(future)
+                try:
+                    future = self._submit(executor, point)
+                except Exception as error:
+                    errors[place] = error
+                    break
+                running[future] = place
+                future.add_done_callback(finished.put)
+            while running:
+                collect(finished.get())
         finally:
             for future in list(running):
                 if not future.cancel() and future.done():
@@ -100,8 +117,22 @@ class Evaluator:
         if errors:
             raise errors[min(errors)]
 
+    def _submit(self, executor: Executor, point: np.ndarray) -> Future[Any]:
+        if not self.catch:
+            return executor.submit(self.fun, *self._arguments(point))
+        # Dask sends a copy by value, so its workers need not have this package.
+        remote = type(executor).__module__.startswith("distributed")
+        call = types.FunctionType(attempt.__code__, {"__name__": "__main__"}) if remote else attempt
+        return executor.submit(call, self.fun, self.catch, *self._arguments(point))
 
-def read_catch(catch: Any) -> tuple[type[BaseException], ...]:
+    def _is_named(self, error: BaseException) -> bool:
+        """Whether `catch` asks for this failure of the executor by its own class."""
+        if isinstance(error, CancelledError | pickle.PickleError):
+            return False
+        return any(isinstance(error, kind) for kind in self.catch if kind.__module__ != "builtins")
+
+
+def read_catch(catch: Any) -> Kinds:
     kinds = (
         tuple(catch) if isinstance(catch, list | tuple | set) else () if catch is None else (catch,)
     )

@@ -1,52 +1,19 @@
 """Every evaluation that has been paid for, and the run that they add up to."""
 
 import math
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from dfno_jax._boundary.layout import Layout, as_array
 from dfno_jax._boundary.problem import with_noise
+from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
-from dfno_jax._core.state import Problem
+from dfno_jax._core.state import Call, Problem
 from dfno_jax._core.status import Reason, Status
-from dfno_jax._drivers.host.precision import Precision, as_evaluated, coarsen
+from dfno_jax._drivers.host.calls import Calls, Evaluation
+from dfno_jax._drivers.host.precision import as_evaluated, coarsen
 from dfno_jax._drivers.host.stepper import Stepper
 
 MOST_ADOPTED = 10  # times the points that the model keeps; worse ones would leave no trace
-
-
-class Evaluation(NamedTuple):
-    point: np.ndarray
-    value: float
-    precision: Precision = Precision.DOUBLE
-
-
-def read_known(known: Any, layout: Layout) -> list[Evaluation]:
-    """`(points, values)`, with the points in a list or behind a leading axis, as in a history."""
-    if known is None:
-        return []
-    try:
-        points, values = known
-    except (TypeError, ValueError):
-        raise ValueError("known must be a pair (points, values).") from None
-    values = as_array(values, "known's values", np.nan).astype(float).ravel()
-    if not isinstance(points, list) and not (
-        layout.structure.num_nodes == 1 and isinstance(points, tuple)
-    ):
-        counts = {len(np.atleast_1d(leaf)) for leaf in jax.tree.leaves(points)}
-        points = jax.tree.map(np.atleast_1d, points)
-        points = [
-            jax.tree.map(lambda leaf, row=row: leaf[row], points)
-            for row in range(min(counts, default=0))
-        ]
-    if len(points) != len(values):
-        raise ValueError(f"known has {len(points)} points but {len(values)} values.")
-    return [
-        Evaluation(layout.flatten(point, "a point in known").astype(float), value)
-        for point, value in zip(points, values, strict=True)
-    ]
 
 
 def _key(point: np.ndarray) -> bytes:
@@ -61,20 +28,17 @@ class Ledger:
     """
 
     def __init__(
-        self,
-        stepper: Stepper,
-        known: list[Evaluation],
-        adopted: list[Evaluation],
-        may_turn_noisy: bool,
+        self, stepper: Stepper, known: Calls, adopted: list[Evaluation], may_turn_noisy: bool
     ) -> None:
         """`adopted` are calls of this run that serve as a warm start, as `known` ones do."""
-        self.may_turn_noisy, self.turned_noisy = may_turn_noisy, False
         self.stepper, self.known, self.adopted = stepper, known, len(adopted)
-        self.history = list(adopted)
+        self.may_turn_noisy, self.turned_noisy = may_turn_noisy, False
+        self.history = Calls(stepper.problem.start.size, adopted)
         self.arrived: dict[int, Evaluation] = {}  # by place in the queue, until a batch is whole
-        self._reusable: dict[bytes, float] = {}
+        self._reusable: dict[bytes, Evaluation] = {}
         if known or adopted:
-            self._warm_up([*known, *adopted])
+            with np.errstate(all="ignore"):
+                self._warm_up([*known, *self.history])
 
     def outstanding(self, size: int) -> dict[int, np.ndarray]:
         """The points of the next batch that still need evaluating, by place in the queue."""
@@ -101,66 +65,72 @@ class Ledger:
                 for place, call in self.arrived.items()
                 if place >= len(points)
             }
-            self.history += paid
+            self.history.extend(paid)
             self.stepper, self.arrived = stepper, later
             self._reusable |= {
-                _key(call.point): call.value for call in paid if not math.isfinite(call.value)
+                _key(call.point): call._replace(residuals=None)
+                for call in paid
+                if not math.isfinite(call.value)
             }
             self._turn_noisy_if_rough()
             if not (self._reusable or self.arrived):
                 break
 
     def snapshot(self) -> tuple[Stepper, list[Evaluation]]:
-        """The run and its calls, with those of an unfinished batch counted in."""
+        """The run with the calls of an unfinished batch counted in, and those calls."""
         stepper, waiting = self.stepper, [self.arrived[place] for place in sorted(self.arrived)]
         for call in waiting:
             stepper = _record(stepper, call)
-        return stepper, self.history + waiting
+        return stepper, waiting
 
     def _turn_noisy_if_rough(self) -> None:
         stepper = self.stepper
         if not self.may_turn_noisy or stepper.news.status != Status.NO_PROGRESS:
             return
         if stepper.run.progress.reason == Reason.ROUGHNESS:
-            problem, method = with_noise(stepper.problem, stepper.programs.method)
-            calls = [call for call in (*self.known, *self.history) if _is_inside(call, problem)]
-            points = np.array([call.point for call in calls])
-            values = problem.sign * np.array([call.value for call in calls])
+            problem, method = with_noise(stepper.problem, stepper.method)
+            calls = (
+                call for call in (*self.known, *self.history) if is_feasible(call.point, problem)
+            )
+            signed = [Call(call.point, problem.sign * call.value, call.residuals) for call in calls]
             with np.errstate(all="ignore"):
-                run = as_noisy(stepper.run, points, values, problem, method)
-            self.stepper, self.turned_noisy = Stepper.of(run, problem, method), True
+                run = as_noisy(stepper.run, signed, problem, method)
+            self.stepper, self.turned_noisy = (
+                Stepper.of(run, problem, method, stepper.programs.device),
+                True,
+            )
 
     def _reuse(self, stepper: Stepper, point: np.ndarray) -> Stepper:
-        value = self._reusable[_key(point)]
-        if stepper.programs.method.noisy and np.isfinite(value):
+        call = self._reusable[_key(point)]
+        if stepper.method.noisy and np.isfinite(call.value):
             del self._reusable[_key(point)]  # a second draw there is news, and a copy is not
-        return stepper.with_problem(prepaid=stepper.problem.prepaid + 1).tell(point, value)
+        return stepper.with_problem(prepaid=stepper.problem.prepaid + 1).tell(
+            call._replace(point=point)
+        )
 
     def _warm_up(self, calls: list[Evaluation]) -> None:
         """Retrace the run for as long as `calls` hold its points, and then adopt the others."""
         problem, start = self.stepper.problem, self.stepper.news.points[0]
         stepper = coarsen(self.stepper, max(call.precision for call in calls))
         table = _worst_to_best(calls, problem)
-        self._reusable = {key: call.value for key, call in table.items()}
+        self._reusable = dict(table)
 
         unused = dict(table)
         while stepper.news.status == Status.RUNNING and _key(stepper.news.points[0]) in unused:
             stepper = self._reuse(stepper, unused.pop(_key(stepper.news.points[0])).point)
 
         for call in list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]:
-            stepper = stepper.adopt(call.point, call.value)
+            stepper = stepper.adopt(call)
         if unused:
             # The start is owed a call. If it has had one, the best point stands in for free.
             if _key(start) in table:
                 key, best = list(table.items())[-1]
-                start, self._reusable[key] = best.point, best.value
-            stepper = stepper.with_run(
-                reopen(stepper.run, start, stepper.problem, stepper.programs.method)
-            )
+                start, self._reusable[key] = best.point, best
+            stepper = stepper.with_run(reopen(stepper.run, start, stepper.problem, stepper.method))
         prepaid = stepper.run.progress.evaluations - len(self.history)
         self.stepper = stepper.with_problem(prepaid=prepaid)
         self._turn_noisy_if_rough()
-        self.commit(stepper.programs.method.batch_size)
+        self.commit(stepper.method.batch_size)
 
 
 def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Evaluation]:
@@ -170,15 +140,12 @@ def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Eva
         return -float(problem.sign) * call.value if math.isfinite(call.value) else -math.inf
 
     best = {
-        _key(call.point): call for call in sorted(calls, key=merit) if _is_inside(call, problem)
+        _key(call.point): call
+        for call in sorted(calls, key=merit)
+        if is_feasible(call.point, problem)
     }
     return dict(sorted(best.items(), key=lambda entry: merit(entry[1])))
 
 
-def _is_inside(call: Evaluation, problem: Problem) -> bool:
-    point = call.point
-    return bool(np.all((problem.lower <= point) & (point <= problem.upper) & np.isfinite(point)))
-
-
 def _record(stepper: Stepper, call: Evaluation) -> Stepper:
-    return coarsen(stepper, call.precision).tell(call.point, call.value)
+    return coarsen(stepper, call.precision).tell(call)

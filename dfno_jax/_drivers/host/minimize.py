@@ -5,7 +5,8 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -16,10 +17,10 @@ from dfno_jax._core.start import first_rows
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.compiled.objective import read_args
 from dfno_jax._drivers.host import checkpoint as checkpoints
-from dfno_jax._drivers.host.checkpoint import FilePath
+from dfno_jax._drivers.host.calls import Evaluation
 from dfno_jax._drivers.host.driver import Driver
 from dfno_jax._drivers.host.evaluation import Evaluator, read_catch
-from dfno_jax._drivers.host.ledger import Evaluation
+from dfno_jax._drivers.host.files import FilePath
 from dfno_jax._drivers.host.progress import progress_bar
 
 
@@ -36,9 +37,10 @@ def minimize(
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     executor: Executor | None = None,
     checkpoint: FilePath | None = None,
-    known: tuple[Any, Any] | None = None,
+    known: Any = None,
     progress: bool | None = None,
     time_limit: float | None = None,
+    device: Any = None,
     **options: Any,
 ) -> Result:
     """Minimise `fun(x, *args)` within bounds, without derivatives.
@@ -65,19 +67,44 @@ def minimize(
         known: `(points, values)` that are already paid for, such as an earlier `history`.
         progress: Show a bar. By default, only on a terminal or in a notebook.
         time_limit: Seconds after which no further evaluation starts.
-        **options: See `Options`.
+        device: The JAX device for the solver's own steps. Default: a CPU.
+        **options: All of `Options`. Those that most runs need are:
+
+            - `max_evals`: the budget. Default: max(500, 100 (n + 1)).
+            - `noisy`: True if two calls at one point may differ.
+            - `radius_final`: the accuracy wanted in x. Default: 1e-6 of each variable's size.
+            - `scale`: the typical size of each variable. By default it is found.
+            - `batch_size`: how many points to evaluate at once.
+            - `maximize`: seek the largest value.
+
+    Returns:
+        A `Result`. Read `success` and `message` before you trust `x`.
     """
     began = time.perf_counter()
+    least_squares = isinstance(fun, _Residuals)
+    fun = fun.function if isinstance(fun, _Residuals) else fun
     _check_arguments(fun, callback, traceable, executor, checkpoint, time_limit)
     kinds, deadline = read_catch(catch), began + (np.inf if time_limit is None else time_limit)
-    driver = Driver(x0, lower=lower, upper=upper, bounds=bounds, known=known, **options)
+    driver = Driver(
+        x0,
+        options,
+        lower=lower,
+        upper=upper,
+        bounds=bounds,
+        known=known,
+        device=device,
+        least_squares=least_squares,
+    )
     if checkpoint is not None:
+        checkpoint = os.path.realpath(checkpoint)  # the objective may change directory
         if os.path.exists(checkpoint):
             driver.resume(checkpoints.read(checkpoint), checkpoint)
         driver.save(checkpoint)  # an unwritable path fails now, before anything is paid
     if traceable is None:
         traceable = isinstance(fun, jax.stages.Wrapped)
-    evaluator = Evaluator(fun, read_args(args), driver.layout, kinds, traceable, executor)
+    evaluator = Evaluator(
+        fun, read_args(args), driver.layout, driver.reader, kinds, traceable, executor
+    )
     try:
         with progress_bar(progress, driver) as refresh:
             _run(driver, evaluator, callback, checkpoint, deadline, refresh)
@@ -85,6 +112,38 @@ def minimize(
         driver.attach_result(error)
         raise
     return driver.result()
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """Marks a function as one that gives residuals, in a number that is not known yet."""
+
+    function: Any
+
+
+def least_squares(
+    residuals: Callable[..., Any], x0: PyTree, args: Any = (), **keywords: Any
+) -> Result:
+    """Minimise the sum of squares of `residuals(x, *args)`, with a model of each residual.
+
+    >>> times = np.arange(6.0)
+    >>> observed = 5 * np.exp(-0.3 * times) + [0.02, -0.03, 0.01, 0.02, -0.01, 0.0]
+    >>> result = least_squares(lambda p: p[0] * np.exp(-p[1] * times) - observed, [4, 0.2])
+    >>> print(result.x.round(2), result.std_error.round(3))
+    [5.01 0.3 ] [0.019 0.002]
+
+    Args:
+        residuals: Returns an array or a pytree of arrays, of the same shape each time. Any NaN
+            or infinity marks a failed evaluation.
+        x0: The start, as for `minimize`.
+        args: Further arguments of `residuals`.
+        **keywords: Those of `minimize`. `loss` and `loss_scale` make the fit robust, and `known`
+            holds residuals in place of values.
+
+    Returns:
+        A `Result` that also has `residuals`, `jacobian`, `covariance` and `std_error`.
+    """
+    return minimize(cast(Any, _Residuals(residuals)), x0, args, **keywords)
 
 
 def _run(
@@ -126,7 +185,7 @@ def _run(
             driver.interrupt(Status.TIME_LIMIT)
         if callback is not None and (driver.done or driver.news.steps > steps):
             try:
-                callback(driver.result())
+                callback(driver.result(shared=True))
             except StopIteration:
                 driver.interrupt(Status.USER_STOP)
 

@@ -11,8 +11,9 @@ from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.result import Result
 from dfno_jax._drivers.compiled.stepwise import State
 from dfno_jax._drivers.host import checkpoint
-from dfno_jax._drivers.host.checkpoint import FilePath
+from dfno_jax._drivers.host.definition import rebuild, sketch
 from dfno_jax._drivers.host.driver import Driver
+from dfno_jax._drivers.host.files import FilePath
 
 
 class Optimizer:
@@ -34,10 +35,13 @@ class Optimizer:
         lower: PyTree = None,
         upper: PyTree = None,
         bounds: Any = None,
-        known: tuple[Any, Any] | None = None,
+        known: Any = None,
+        device: Any = None,
         **options: Any,
     ) -> None:
-        self._driver = Driver(x0, lower=lower, upper=upper, bounds=bounds, known=known, **options)
+        self._driver = Driver(
+            x0, options, lower=lower, upper=upper, bounds=bounds, known=known, device=device
+        )
         self._asked_at: float | None = None
 
     @property
@@ -53,7 +57,10 @@ class Optimizer:
         return [driver.layout.unflatten(point.copy()) for point in points]
 
     def tell(self, values: Iterable[Any]) -> None:
-        """Give the values at the points of `ask`, in order. NaN marks a failed evaluation."""
+        """Give the values at the points of `ask`, in order. NaN marks a failed evaluation.
+
+        With `num_residuals`, each value is a vector of that many residuals.
+        """
         driver, told_at = self._driver, time.perf_counter()
         size = driver.method.batch_size
         driver.accept(driver.outstanding(size), values, size)
@@ -70,9 +77,8 @@ class Optimizer:
     def state(self) -> State:
         """The run as the pure functions know it. It is float64, so they need x64 to go on."""
         driver = self._driver
-        return State(
-            jax.tree.map(np.array, driver.problem), driver.run, driver.method, driver.layout
-        )
+        problem, run = jax.tree.map(np.array, (driver.problem, driver.run))
+        return State(problem, run, driver.method, driver.layout)
 
     def save(self, path: FilePath) -> None:
         """Write a checkpoint, atomically. Later releases will open it."""
@@ -88,13 +94,15 @@ class Optimizer:
             **options: New values for `batch_size` or the options that end a run.
         """
         saved = checkpoint.read(path)
-        tree, *vectors, old_options = saved.definition
-        layout = Layout.of(checkpoint.rebuild(tree)) if like is None else read_start(like)[0]
-        if checkpoint.sketch(layout) != tree:
+        tree, old_options = saved.definition.tree, saved.definition.options
+        layout = Layout.of(rebuild(tree)) if like is None else read_start(like)[0]
+        if sketch(layout) != tree:
             raise ValueError(f"like does not have the structure of x0 in {str(path)!r}.")
-        x0, lower, upper, scale = map(layout.unflatten, vectors)
+        x0, lower, upper, scale = map(layout.unflatten, saved.definition[1:5])
         if old_options["scale"] == "given":
             old_options = {**old_options, "scale": scale}
+        if saved.definition.least_squares and not (old_options | options)["num_residuals"]:
+            raise ValueError(f"{str(path)!r} holds no residuals yet. Pass num_residuals.")
         optimizer = cls(x0, lower=lower, upper=upper, **{**old_options, **options})
         optimizer._driver.resume(saved, path)
         return optimizer

@@ -1,6 +1,5 @@
 """Objectives that work in float32, though the host drivers work in float64."""
 
-from enum import IntEnum
 from typing import Any
 
 import jax
@@ -9,28 +8,24 @@ import numpy as np
 from dfno_jax._boundary.bounds import round_inward
 from dfno_jax._boundary.values import read_values, rounding
 from dfno_jax._core.state import Problem
+from dfno_jax._drivers.host.calls import Precision
 from dfno_jax._drivers.host.stepper import Stepper
 
 _SINGLE = np.float64(np.finfo(np.float32).eps)
 
 
-class Precision(IntEnum):
-    """What an evaluation shows of its objective. Checkpoints store these numbers."""
-
-    DOUBLE = 0
-    SINGLE_VALUE = 1  # the value came as float32
-    SINGLE = 2  # and from JAX, which has rounded the point too
-
-
 def read_value(returned: Any) -> tuple[float, Precision]:
     if type(returned) in (float, np.float64):
         return returned, Precision.DOUBLE
-    value = read_values(np.asarray(returned) if isinstance(returned, jax.Array) else returned)
-    if rounding(value) < _SINGLE:
-        return float(value), Precision.DOUBLE
-    return float(value), Precision.SINGLE if isinstance(
-        returned, jax.Array
-    ) else Precision.SINGLE_VALUE
+    value = read_values(jax.device_get(returned) if isinstance(returned, jax.Array) else returned)
+    return float(value), precision_of([returned if isinstance(returned, jax.Array) else value])
+
+
+def precision_of(leaves: list[Any]) -> Precision:
+    coarse = [leaf for leaf in leaves if hasattr(leaf, "dtype") and rounding(leaf) >= _SINGLE]
+    if any(isinstance(leaf, jax.Array) for leaf in coarse):
+        return Precision.SINGLE
+    return Precision.SINGLE_VALUE if coarse else Precision.DOUBLE
 
 
 def coarsen(stepper: Stepper, precision: Precision) -> Stepper:

@@ -1,140 +1,22 @@
-"""The core, compiled for being called from a Python loop.
+"""One state of a run on the host."""
 
-A jitted call costs microseconds for each array that goes in or out, which is most of a small
-step. So the run travels as one float64 vector, and the problem as another.
-"""
-
-import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from dfno_jax._boundary.layout import Layout
-from dfno_jax._core import control, start, transition
-from dfno_jax._core.numerics import namespace, select
+from dfno_jax._core import start, transition
 from dfno_jax._core.state import Method, Problem, Run
-from dfno_jax._core.status import Status
-from dfno_jax._drivers.host.compiler import compile_for_host, host_device
-
-
-class Packing(NamedTuple):
-    """How a pytree of mixed dtypes lies in a float64 vector, which holds each exactly."""
-
-    layout: Layout
-    dtypes: tuple[np.dtype, ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packing":
-        return cls(Layout.of(tree), tuple(leaf.dtype for leaf in jax.tree.leaves(tree)))
-
-    def unpack(self, vector: Any) -> Any:
-        leaves = jax.tree.leaves(self.layout.unflatten(vector))
-        typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
-        return self.layout.structure.unflatten(typed)
-
-
-def _pack(tree: Any) -> Any:
-    leaves = [leaf.astype(np.float64) for leaf in jax.tree.leaves(tree)]
-    if namespace(leaves) is np:
-        return np.concatenate(leaves, axis=None)
-    pieces = []
-    for are_scalars, group in itertools.groupby(leaves, lambda leaf: leaf.ndim == 0):
-        members = list(group)
-        pieces += [_gather(members)] if are_scalars else [leaf.ravel() for leaf in members]
-    return lax.concatenate(pieces, 0)
-
-
-def _gather(scalars: list[Array]) -> Array:
-    """`jnp.stack`, in a form that XLA compiles to one kernel instead of one for each scalar."""
-    places = lax.iota(np.int32, len(scalars))
-    vector = lax.broadcast(scalars[0], places.shape)
-    for place, scalar in enumerate(scalars[1:], 1):
-        vector = lax.select(
-            lax.eq(places, np.int32(place)), lax.broadcast(scalar, places.shape), vector
-        )
-    return vector
-
-
-class News(NamedTuple):
-    """The little that the host needs after each evaluation."""
-
-    status: Any
-    steps: Any
-    best: Any
-    radius: Any
-    waiting: Any  # whether a stage that is not compiled must open the next round
-    count: Any  # how many of the points are wanted
-    points: Any
-
-    @classmethod
-    def of(cls, run: Run, problem: Problem, method: Method) -> "News":
-        points, wanted = transition.upcoming(run, problem, method.batch_size)
-        steps, best = run.progress.steps + run.progress.searches, problem.sign * run.best.value
-        return cls(
-            control.status(run, problem),
-            steps,
-            best,
-            run.region.radius,
-            transition.is_due(run),
-            wanted.sum(),
-            points,
-        )
-
-    @classmethod
-    def unpack(cls, vector: np.ndarray, method: Method) -> "News":
-        status, steps, best, radius, waiting, count = vector[:6].tolist()
-        points = vector[6:].reshape(method.batch_size, -1)[: int(count)]
-        return cls(Status(int(status)), int(steps), best, radius, bool(waiting), int(count), points)
-
-
-def _tell(run: Run, point: Array, value: Array, problem: Problem, method: Method) -> Run:
-    """Record, unless the round is complete already; and iterate if that comes next."""
-    recorded = transition.record(run, point, value, problem, method)
-    run = select(transition.is_due(run), run, recorded)
-    iterate = functools.partial(transition.iterate, problem=problem, method=method)
-    # A branch costs a small problem more than the few iterations that it would skip.
-    if method.round_size == 1 and method.slots < 100:
-        return select(transition.awaits_iteration(run), iterate(run), run)
-    return lax.cond(transition.awaits_iteration(run), iterate, lambda run: run, run)
-
-
-class Programs:
-    """The compiled functions for one size and method. Each is compiled when first needed."""
-
-    def __init__(self, problem: Packing, run: Packing, method: Method) -> None:
-        self.problem, self.run, self.method = problem, run, method
-
-    @functools.cached_property
-    def tell(self) -> Callable[..., tuple[Array, Array]]:
-        return self._compile(_tell)
-
-    @functools.cached_property
-    def adopt(self) -> Callable[..., tuple[Array, Array]]:
-        return self._compile(transition.adopt)
-
-    def _compile(self, change: Callable[..., Run]) -> Callable[..., tuple[Array, Array]]:
-        def packed(
-            run_vector: Array, problem_vector: Array, evaluation: Array
-        ) -> tuple[Array, Array]:
-            problem = self.problem.unpack(problem_vector)
-            point, value = evaluation[:-1], problem.sign * evaluation[-1]
-            run = change(self.run.unpack(run_vector), point, value, problem, self.method)
-            return _pack(run), _pack(News.of(run, problem, self.method))
-
-        (n,) = self.problem.layout.shapes[0]
-        sizes = self.run.layout.size, self.problem.layout.size, n + 1
-        return compile_for_host(packed, sizes, self.method.slots)
-
-
-_programs = functools.cache(Programs)
+from dfno_jax._drivers.host.calls import Evaluation
+from dfno_jax._drivers.host.compiler import shielded
+from dfno_jax._drivers.host.packing import Packing, pack
+from dfno_jax._drivers.host.programs import News, Programs, programs_for
 
 
 class Stepper(NamedTuple):
-    """One immutable state of a run, in float64 whatever JAX's global setting is."""
+    """It is immutable, and in float64 whatever JAX's global setting is."""
 
     problem: Problem
     news: News
@@ -143,35 +25,39 @@ class Stepper(NamedTuple):
     run_vector: Array
 
     @classmethod
-    def begin(cls, problem: Problem, method: Method) -> "Stepper":
+    def begin(cls, problem: Problem, method: Method, device: Any) -> "Stepper":
         with np.errstate(all="ignore"):
-            return cls.of(start.begin(problem, method), problem, method)
+            return cls.of(start.begin(problem, method), problem, method, device)
 
     @classmethod
-    def of(cls, run: Run, problem: Problem, method: Method) -> "Stepper":
-        return cls._holding(run, problem, _programs(Packing.of(problem), Packing.of(run), method))
+    def of(cls, run: Run, problem: Problem, method: Method, device: Any) -> "Stepper":
+        programs = programs_for(Packing.of(problem), Packing.of(run), method, device)
+        return cls._holding(run, problem, programs)
 
     @classmethod
     def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":
-        news = News.unpack(_pack(News.of(run, problem, programs.method)), programs.method)
-        with jax.enable_x64(True):
-            vectors = jax.device_put((_pack(problem), _pack(run)), host_device())
+        news = News.unpack(pack(News.of(run, problem, programs.method)), programs.method)
+        with shielded():
+            vectors = jax.device_put((pack(problem), pack(run)), programs.device)
         return cls(problem, news, programs, *vectors)
 
     @property
-    def run(self) -> Run:
-        """A fresh copy, in NumPy arrays."""
-        return self.programs.run.unpack(np.asarray(self.run_vector))
+    def method(self) -> Method:
+        return self.programs.method
 
-    def tell(self, point: np.ndarray, value: float) -> "Stepper":
+    @property
+    def run(self) -> Run:
+        """In NumPy arrays, of which the floats are read-only."""
+        return self.programs.run.unpack(jax.device_get(self.run_vector))
+
+    def tell(self, call: Evaluation) -> "Stepper":
         """Record an evaluation, even after the run has ended, and plan if a round is complete."""
-        with jax.enable_x64(True):
-            stepper = self._after(self.programs.tell, point, value)
-            while stepper.news.waiting:
-                stepper = stepper._plan()
+        stepper = self._after(self.programs.tell, call)
+        while stepper.news.waiting:
+            stepper = stepper._plan(call)
         return stepper
 
-    def _plan(self) -> "Stepper":
+    def _plan(self, ignored: Evaluation) -> "Stepper":
         """The next stage of `transition.plan`.
 
         Sizing and checking take a few rounds of a run. NumPy does those in less time than it
@@ -180,27 +66,18 @@ class Stepper(NamedTuple):
         run = self.run
         stage = next(stage for is_next, stage in transition.STAGES if is_next(run))
         if stage is transition.iterate:
-            return self._after(self.programs.tell, np.asarray(run.best.point), 0.0)
+            return self._after(self.programs.tell, ignored)
         with np.errstate(all="ignore"):
-            return self.with_run(stage(run, self.problem, self.programs.method))
+            return self.with_run(stage(run, self.problem, self.method))
 
-    def adopt(self, point: np.ndarray, value: float) -> "Stepper":
-        with jax.enable_x64(True):
-            return self._after(self.programs.adopt, point, value)
+    def adopt(self, call: Evaluation) -> "Stepper":
+        return self._after(self.programs.adopt, call)
 
-    def _after(
-        self, program: Callable[..., tuple[Array, Array]], point: np.ndarray, value: float
-    ) -> "Stepper":
-        run_vector, news = program(
-            self.run_vector, self.problem_vector, np.concatenate([point, [value]])
-        )
-        return Stepper(
-            self.problem,
-            News.unpack(np.asarray(news), self.programs.method),
-            self.programs,
-            self.problem_vector,
-            run_vector,
-        )
+    def _after(self, program: Callable[..., tuple[Array, News]], call: Evaluation) -> "Stepper":
+        residuals = np.zeros(self.method.residuals) if call.residuals is None else call.residuals
+        evaluation = np.concatenate([call.point, [call.value], residuals])
+        run_vector, news = program(self.run_vector, self.problem_vector, evaluation)
+        return Stepper(self.problem, news, self.programs, self.problem_vector, run_vector)
 
     def with_run(self, run: Run) -> "Stepper":
         return self._holding(run, self.problem, self.programs)
@@ -208,9 +85,20 @@ class Stepper(NamedTuple):
     def with_problem(self, **changes: Any) -> "Stepper":
         return self._holding(self.run, self.problem._replace(**changes), self.programs)
 
+    def with_residuals(self, count: int) -> "Stepper":
+        """For a run that has yet to see any, and so did not know their number."""
+        blank = Stepper.begin(
+            self.problem, self.method._replace(residuals=count), self.programs.device
+        )
+        return blank.with_run(
+            jax.tree.map(
+                lambda old, new: old if old.shape == new.shape else new, self.run, blank.run
+            )
+        )
+
     def upcoming(self, size: int) -> np.ndarray:
         """Up to `size` points that are wanted next."""
-        if size == self.programs.method.batch_size:
+        if size == self.method.batch_size:
             return self.news.points
         points, wanted = transition.upcoming(self.run, self.problem, size)
         return np.asarray(points[wanted])
