@@ -59,6 +59,8 @@ def examine(rises: Array, tested: Array, run: Run, problem: Problem) -> Findings
     # More than ninefold is a flat minimum, such as a quartic's.
     bowl = (even > -STRAIGHT * change) & (abs(odd) < STRAIGHT * change)
     bowl &= (magnitude(near) > least) & (magnitude(near) > change / 200)
+    shrunk = SHRUNK * change < check.change
+    bowl &= shrunk | ~check.shortened  # or else it is one ripple of many
     grown = (check.tries > 0) & ~check.shortened & xp.isfinite(check.change)
     stair = grown & (change > STAIR * xp.maximum(check.change, least / ROUNDINGS))
 
@@ -66,7 +68,7 @@ def examine(rises: Array, tested: Array, run: Run, problem: Problem) -> Findings
     low = abs(far[1 - high])
     jump = (near[high] > JUMP * low) & (low > least) & (far[high] < 2 * near[high])
     faint = (change < 10 * xp.maximum(least, negligible(run, problem))) & ~check.shortened
-    kink = check.shortened & (SHRUNK * change < check.change) & (magnitude(near) > least)
+    kink = check.shortened & shrunk & (magnitude(near) > least)
 
     cases = [~tested, ~complete, stair, jump, bowl, faint, kink, check.shortened]
     first = xp.stack([*cases, xp.asarray(True)]).argmax()

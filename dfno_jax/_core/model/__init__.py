@@ -4,7 +4,7 @@ from dfno_jax._core.model.archive import automatic_capacity, find_slot, insert, 
 from dfno_jax._core.model.loss import LOSSES, loss_weights, total_loss
 from dfno_jax._core.model.noise import is_settled, least_curvature
 from dfno_jax._core.model.quadratic import Fit, decrease, variation
-from dfno_jax._core.model.residuals import expand
+from dfno_jax._core.model.residuals import decrease_at, derivatives_at
 from dfno_jax._core.model.update import learn
 
 __all__ = [
@@ -12,7 +12,8 @@ __all__ = [
     "Fit",
     "automatic_capacity",
     "decrease",
-    "expand",
+    "decrease_at",
+    "derivatives_at",
     "find_slot",
     "insert",
     "is_settled",

@@ -23,18 +23,19 @@ def screen(archive: Archive, distances: Array, prior: Model, method: Method) -> 
     rises = jnp.where(used, archive.values - level, 0)
     limit = OUTLIER if method.adaptive else OUTLIER_CLASSIC
     harmless = HEADROOM * (prior.ceiling - level)
-    softened, absurd = compress(rises, distances, rises > 10 * prior.noise, limit, harmless)
+    softened, absurd = compress(
+        rises, distances + distances**2, rises > 10 * prior.noise, limit, harmless
+    )
     penalised = absurd & (rises / ABSURD > jnp.abs(level))
     return jnp.where(penalised, 0, softened), used & ~penalised
 
 
 def compress(
-    rises: Array, distances: Array, telling: Array, limit: float, harmless: Array | float
+    rises: Array, spans: Array, telling: Array, limit: float, harmless: Array | float
 ) -> tuple[Array, Array]:
-    """The rises, bent over where their slope passes `limit` times the typical one and they are
-    more than `harmless`; and which are absurd. Only the `telling` ones count, or change."""
-    telling &= distances > 0
-    spans = distances + distances**2
+    """The rises, bent over where their slope over the `spans` passes `limit` times the typical
+    one and they pass `harmless`; and which are absurd. Only the `telling` ones count or change."""
+    telling &= spans > 0
     logs = jnp.log(rises) - jnp.log(spans)
 
     def mean(among: Array) -> Array:

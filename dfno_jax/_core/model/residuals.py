@@ -16,7 +16,7 @@ from dfno_jax._core.model.design import (
     within_range,
 )
 from dfno_jax._core.model.loss import loss_weights, total_loss
-from dfno_jax._core.model.outliers import ceiling_after, compress
+from dfno_jax._core.model.outliers import HEADROOM, ceiling_after, compress
 from dfno_jax._core.model.quadratic import Fit, ResidualModel
 from dfno_jax._core.numerics import divisor, magnitude, norm, select, tiny, unit_sized
 from dfno_jax._core.space import frame_at
@@ -37,7 +37,7 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     assert archive.residuals is not None
     steps, level = frame.locate(archive.points), archive.values[archive.centre]
     distances, at_centre = norm(steps), archive.residuals[archive.centre]
-    changes, used = _screen(archive.residuals - at_centre[None], archive, distances)
+    changes, used = _screen(archive.residuals - at_centre[None], archive, distances, prior)
     design = Design.of(steps, used, problem)
 
     # With more residuals than points, it is cheaper to solve for each point's influence.
@@ -55,7 +55,7 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     slopes = jnp.where(problem.free[:, None], coefficients[1:], 0)
     values = at_centre + coefficients[0] if method.noisy else at_centre
     each = ResidualModel(values, slopes, weights, design.steps, frame.normals)
-    _, gradient, hessian = expand(each, jnp.zeros_like(frame.centre), problem, method)
+    gradient, hessian = derivatives_at(each, jnp.zeros_like(frame.centre), problem, method)
     smoothed = archive.values
     if method.noisy:
         smoothed = _smooth(archive, prior.noise_share * weights, used, distances, problem, method)
@@ -87,29 +87,35 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     )
 
 
-def expand(
+def decrease_at(each: ResidualModel, step: Array, problem: Problem, method: Method) -> Array:
+    """How much lower the modelled objective is at a step u than at the centre."""
+    values, slopes, weights, steps, normals = each
+    bends = (steps @ step) ** 2 + DIAGONAL * (steps @ normals.T) ** 2 @ (normals @ step) ** 2
+    change = step @ slopes + bends @ weights
+    if method.loss == "linear":
+        return -change @ (2 * values + change)  # without cancellation
+    before, after = total_loss(
+        jnp.stack([values, values + change]), problem.loss_scale, method.loss
+    )
+    return before - after
+
+
+def derivatives_at(
     each: ResidualModel, step: Array, problem: Problem, method: Method
-) -> tuple[Array, Array, Array]:
-    """The decrease of the modelled objective at a step u, and its gradient and Hessian there."""
+) -> tuple[Array, Array]:
+    """The gradient and the Hessian of the modelled objective at a step u."""
     values, slopes, weights, steps, normals = each
     singles, along = (steps @ normals.T) ** 2, normals @ step
     # Half the gradient, at this step, of the quadratic part of each point's kernel.
     bends = (steps @ step)[:, None] * steps + DIAGONAL * (singles * along[None]) @ normals
     turn = bends.T @ weights
-    change, slopes = step @ (slopes + turn), slopes + 2 * turn
-    moved = values + change
+    moved, slopes = values + step @ (slopes + turn), slopes + 2 * turn
     first, second = loss_weights(moved, problem.loss_scale, method.loss)
     pulls = weights @ (first * moved)
     curvature = (steps.T * pulls[None]) @ steps
     curvature += DIAGONAL * (normals.T * (pulls @ singles)[None]) @ normals
     hessian = (slopes * jnp.maximum(second, REWEIGHTED * first)[None]) @ slopes.T + 2 * curvature
-    gain = -change @ (values + moved)  # without cancellation
-    if method.loss != "linear":
-        gain = total_loss(values, problem.loss_scale, method.loss) - total_loss(
-            moved, problem.loss_scale, method.loss
-        )
-    gradient = jnp.where(problem.free, slopes @ (first * moved), 0)
-    return gain, 2 * gradient, 2 * on_free(hessian, problem)
+    return 2 * jnp.where(problem.free, slopes @ (first * moved), 0), 2 * on_free(hessian, problem)
 
 
 def keep_jacobian(run: Run, fit: Fit) -> Run:
@@ -129,11 +135,14 @@ def _kernel(steps: Array, normals: Array) -> Array:
     return gram**2 * (1 + far + far**2) + DIAGONAL * singles @ singles.T
 
 
-def _screen(changes: Array, archive: Archive, distances: Array) -> tuple[Array, Array]:
+def _screen(
+    changes: Array, archive: Archive, distances: Array, prior: Model
+) -> tuple[Array, Array]:
     """The rows, compressed where they dwarf the others; and which to use."""
     used = within_range(archive, distances)
     sizes = jnp.where(used, jnp.abs(changes).max(axis=1), 0)
-    softened, absurd = compress(sizes, distances, sizes > 0, OUTLIER, 0.0)
+    harmless = jnp.sqrt(jnp.maximum(HEADROOM * prior.ceiling, archive.values[archive.centre]))
+    softened, absurd = compress(sizes, distances, sizes > 0, OUTLIER, harmless)
     used &= ~absurd
     return jnp.where(used[:, None], changes * (softened / divisor(sizes))[:, None], 0), used
 

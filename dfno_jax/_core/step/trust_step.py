@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from dfno_jax._core.model import Fit, decrease, expand
-from dfno_jax._core.numerics import first_largest, number, unit_sized
+from dfno_jax._core.model import Fit, decrease, decrease_at, derivatives_at
+from dfno_jax._core.numerics import first_largest, identity, number, select, unit_sized
 from dfno_jax._core.space import Frame, admit
 from dfno_jax._core.state import Method, Model, Problem
 from dfno_jax._core.step.subproblem import Slabs, constrained_step
 from dfno_jax._core.step.wall import Wall
 
 NEWTON_STEPS = 4
+BACKTRACK = (1.0, 0.4, 0.1, 0.01, 1e-4)  # shares of each that are tried on the model
 
 
 class Step(NamedTuple):
@@ -68,14 +70,20 @@ def model_step(fit: Fit, wall: Wall, problem: Problem, method: Method) -> Step:
     """
     if fit.residuals is None:
         return trust_step(fit.model, fit.frame, wall, problem)
-    each = fit.residuals
+    each, frame = fit.residuals, fit.frame
 
-    def improve(model: Model, _: None) -> tuple[Model, Step]:
-        step = trust_step(model, fit.frame, wall, problem)
-        gain, gradient, hessian = expand(each, step.offset, problem, method)
-        model = model._replace(gradient=gradient - hessian @ step.offset, hessian=hessian)
-        return model, step._replace(gain=gain)
+    def improve(last: Step, _: None) -> tuple[Step, None]:
+        gradient, hessian = derivatives_at(each, last.offset, problem, method)
+        model = fit.model._replace(gradient=gradient - hessian @ last.offset, hessian=hessian)
+        step = trust_step(model, frame, wall, problem)
+        shares = np.array(BACKTRACK, step.gain.dtype)[:, None]
+        points = admit(step.point[None] + (1 - shares) * (last.point - step.point)[None], problem)
+        offsets = frame.locate(points)
+        gains = jax.vmap(lambda offset: decrease_at(each, offset, problem, method))(offsets)
+        best = first_largest(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
+        step = step._replace(point=points[best], offset=offsets[best], gain=gains[best])
+        return select((step.gain > last.gain) | (last.gain == -jnp.inf), step, last), None
 
-    _, steps = lax.scan(improve, fit.model, length=NEWTON_STEPS)
-    best = first_largest(jnp.where(jnp.isfinite(steps.gain), steps.gain, -jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[best], steps)
+    zero, no = jnp.zeros_like(frame.centre), jnp.zeros_like(problem.free)
+    still = Step(frame.centre, zero, zero[0] - jnp.inf, no, wall, no[0], identity(zero))
+    return lax.scan(improve, still, length=NEWTON_STEPS)[0]
