@@ -1,4 +1,4 @@
-"""Derivative-free minimisation within bounds, in JAX.
+"""Derivative-free minimisation within bounds and linear constraints, in JAX.
 
 `minimize` and `least_squares` take any Python function, and `Optimizer` lets you run the
 evaluations. `init`, `ask`, `tell`, `step`, `solve` and `solve_least_squares` are pure functions
@@ -7,6 +7,7 @@ for `jit`, `vmap` and `grad`.
 
 from dfno_jax._adapters.optax import as_optax
 from dfno_jax._adapters.scipy import scipy_method
+from dfno_jax._boundary.constraints import Linear
 from dfno_jax._boundary.options import Options
 from dfno_jax._boundary.result import Result
 from dfno_jax._core.status import Status
@@ -19,6 +20,7 @@ from dfno_jax._drivers.host.optimizer import Optimizer
 __version__ = "0.2.0"
 
 __all__ = [
+    "Linear",
     "Optimizer",
     "Options",
     "Result",

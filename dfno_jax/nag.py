@@ -1,6 +1,6 @@
-"""The calls of NAG's `e04jdc` and `e04jec`, under the names of `naginterfaces`.
+"""The calls of NAG's `e04jdc`, `e04jec`, `e04ffc` and `e04fgc`, under the names of `naginterfaces`.
 
-This project is not affiliated with NAG. The solver behind these calls is `dfno_jax.Optimizer`.
+This project is not affiliated with NAG. The solver behind these calls is that of `dfno_jax`.
 """
 
 from dfno_jax._adapters.nag.errors import (
@@ -18,11 +18,17 @@ from dfno_jax._adapters.nag.handle import (
     handle_opt_set,
     handle_opt_set_file,
     handle_set_linobj,
+    handle_set_nlnls,
     handle_set_nlnobj,
     handle_set_quadobj,
     handle_set_simplebounds,
 )
-from dfno_jax._adapters.nag.solvers import handle_solve_dfno, handle_solve_dfno_rcomm
+from dfno_jax._adapters.nag.solvers import (
+    handle_solve_dfls,
+    handle_solve_dfls_rcomm,
+    handle_solve_dfno,
+    handle_solve_dfno_rcomm,
+)
 
 __all__ = [
     "FileObjManager",
@@ -37,9 +43,12 @@ __all__ = [
     "handle_opt_set",
     "handle_opt_set_file",
     "handle_set_linobj",
+    "handle_set_nlnls",
     "handle_set_nlnobj",
     "handle_set_quadobj",
     "handle_set_simplebounds",
+    "handle_solve_dfls",
+    "handle_solve_dfls_rcomm",
     "handle_solve_dfno",
     "handle_solve_dfno_rcomm",
 ]

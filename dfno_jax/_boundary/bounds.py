@@ -42,14 +42,14 @@ def split_bounds(bounds: Any, lower: PyTree, upper: PyTree, x0: PyTree) -> tuple
 def read_box(lower: PyTree, upper: PyTree, layout: Layout, dtype: DTypeLike) -> tuple[Any, Any]:
     """Flat bounds in `dtype`, infinite where there are none."""
     low, high = layout.flatten(lower, "lower", -np.inf), layout.flatten(upper, "upper", np.inf)
-    low, high = _open_up(low, -np.inf, dtype), _open_up(high, np.inf, dtype)
+    low, high = open_up(low, -np.inf, dtype), open_up(high, np.inf, dtype)
     # Python numbers take the start's dtype, as everywhere in JAX. Wider arrays are meant exactly.
     if any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves((lower, upper))):
         return round_inward(low, high, dtype)
     return low.astype(dtype), high.astype(dtype)
 
 
-def _open_up(side: Any, infinity: float, dtype: DTypeLike) -> Any:
+def open_up(side: Any, infinity: float, dtype: DTypeLike) -> Any:
     if side.dtype.kind != "f" or side.dtype.itemsize < 4:
         side = side.astype(dtype)
     return namespace(side).where(side * float(np.sign(infinity)) >= NO_BOUND, infinity, side)

@@ -23,7 +23,7 @@ def covariance_of(run: Run, problem: Problem, method: Method, success: Array) ->
     and NaN for one on a bound or where the Jacobian is too rough.
     """
     assert run.calibration is not None
-    xp, (residuals, jacobian, error) = namespace(run), run.calibration
+    xp, (residuals, jacobian, error, face) = namespace(run), run.calibration
     n, held = jacobian.shape[-1], on_boundary(run.best.point, problem)
     if xp is np and not success.any():
         return _mark(np.full((*jacobian.shape[:-2], n, n), np.nan), is_fixed(problem), 0)
@@ -31,6 +31,8 @@ def covariance_of(run: Run, problem: Problem, method: Method, success: Array) ->
     # As in SciPy, a robust loss weighs each row by its curvature.
     weights = xp.sqrt(loss_weights(residuals, problem.loss_scale, method.loss)[1].clip(min=0))
     moving = problem.free & ~held
+    if face is not None:
+        jacobian, moving = jacobian @ face, (face != 0).any(axis=-2)
     columns = xp.where(
         moving[..., None, :] & success[..., None, None], weights[..., None] * jacobian, 0
     )
@@ -54,6 +56,11 @@ def covariance_of(run: Run, problem: Problem, method: Method, success: Array) ->
 
     freedom = method.residuals - problem.free.sum(axis=-1, dtype=columns.dtype)
     factor *= xp.sqrt(run.best.value / freedom.clip(min=1))[..., None, None] / lengths[..., None, :]
+    if face is not None:  # back from the face's directions to the variables
+        factor = factor @ face.mT
+        involved, rough = (
+            ((face != 0) & each[..., None, :]).any(axis=-1) for each in (involved, rough)
+        )
     undetermined = (involved & ~noisy) | (freedom <= 0)[..., None]
     doubtful = ((involved | rough) & ~undetermined) | held | ~success[..., None] | xp.isinf(error)
     covariance = _mark(factor.mT @ factor, undetermined, np.inf)

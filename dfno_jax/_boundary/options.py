@@ -43,6 +43,8 @@ class Options:
         slow_radius: Under this resolution, slow progress ends in `ACCEPTABLE`.
         detect_unbounded: Stop when x runs off through an open side of the box.
         seed: An integer or a JAX key, for the directions of rescues and restarts.
+        constraints: `scipy.optimize.LinearConstraint` or `Linear`, or a list of them. No call
+            violates them beyond rounding.
         rounds: From 32 variables a serial run plans several points from each fit, which saves
             time and can cost evaluations. False fits after every evaluation.
         num_residuals: The objective gives this many residuals, and their squares are summed.
@@ -68,6 +70,7 @@ class Options:
     slow_radius: ArrayLike = 1e-4
     detect_unbounded: ArrayLike = True
     seed: ArrayLike = 0
+    constraints: Any = None
     rounds: bool = True
     num_residuals: int | None = None
     loss: Literal["linear", "huber", "soft_l1", "cauchy"] = "linear"

@@ -11,6 +11,7 @@ from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.messages import describe
 from dfno_jax._core import control
 from dfno_jax._core.numerics import namespace
+from dfno_jax._core.space import largest_violation
 from dfno_jax._core.state import Method, Problem, Run
 from dfno_jax._core.status import Status
 
@@ -65,6 +66,7 @@ class Result:
         x: The best point evaluated; under noise, the point believed best.
         fun: The value there; under noise, its estimate. NaN if no evaluation succeeded.
         fun_error: The standard error of that estimate; 0 unless the run is noisy.
+        maxcv: The largest violation of a bound or a constraint at `x`: 0, or rounding.
         nfev: The number of evaluations.
         nit: The number of steps, each of which fits a model and proposes a round of points.
         status: A `Status`; an integer array from the pure functions.
@@ -94,6 +96,7 @@ class Result:
     hessian: Any
     scale: PyTree
     fun_error: Any
+    maxcv: Any
     _context: Context
     history: History | ResidualHistory | None = field(default=None)
     timings: Timings | None = field(default=None)
@@ -186,6 +189,7 @@ def summarise(
         radius=run.region.radius,
         scale=layout.unflatten(run.region.scale),
         fun_error=0 * model.noise if run.restarts is None else run.restarts.error,
+        maxcv=largest_violation(run.best.point, problem),
         noise=model.noise,
         gradient=layout.unflatten(gradient[..., 0]),
         hessian=hessian,

@@ -24,6 +24,20 @@ class Method(NamedTuple):
     loss: str
 
 
+class Rows(NamedTuple):
+    """The linear constraints lower <= matrix @ x <= upper.
+
+    Equalities, given or implied, make some variables depend on the others: x = offset + lift @ x.
+    """
+
+    matrix: Array  # (c, n)
+    lower: Array  # (c,)
+    upper: Array  # (c,)
+    independent: Array  # (n,)
+    lift: Array  # (n, n); the columns of the other variables are zero
+    offset: Array  # (n,)
+
+
 class Problem(NamedTuple):
     """What stays the same during a run. All of it may be traced."""
 
@@ -51,10 +65,13 @@ class Problem(NamedTuple):
     restart_points: Array
     detect_unbounded: Array
     seed: Array
+    rows: Rows | None = None
 
     @property
     def free(self) -> Array:
-        return self.lower < self.upper
+        """The variables that the method moves: not fixed, nor determined by the others."""
+        unfixed = self.lower < self.upper
+        return unfixed if self.rows is None else unfixed & self.rows.independent
 
     @property
     def free_count(self) -> Array:
@@ -253,6 +270,7 @@ class Calibration(NamedTuple):
     residuals: Array  # (r,)
     jacobian: Array  # (r, n), in the user's units
     error: Array  # of the Jacobian, relative to its columns; infinite unless the check measured it
+    face: Array | None  # (n, n): under linear constraints, the directions that were free there
 
 
 class Run(NamedTuple):

@@ -111,7 +111,7 @@ def adopt(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     have in a run that made these evaluations.
     """
     run = record(run, call, problem, method)
-    frame = frame_at(run.archive, run.region)
+    frame = frame_at(run.archive, run.region, problem)
     distances = norm(frame.locate(run.archive.points)) * frame.radius
     neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))
     spacing = neighbours[problem.free_count // 2 + 1]

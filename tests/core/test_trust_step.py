@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from dfno_jax._core.step.subproblem import Slabs, ball_step, constrained_step
+from dfno_jax._core.space import Slabs
+from dfno_jax._core.step.subproblem import ball_step, constrained_step
 
 N = 5
 pytestmark = pytest.mark.usefixtures("x64")

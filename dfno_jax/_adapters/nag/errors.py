@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from dfno_jax._core.status import Status
+from dfno_jax._core.status import Reason, Status
 
 
 class _Numbered(Exception):
@@ -76,3 +76,10 @@ EXITS = {
 }
 TERMINATED = Exit("Stopped by a callback", 20, NagCallbackTerminateWarning)
 FEASIBLE = Exit("Found a feasible point")
+SMALL_RESIDUALS = Exit("Converged, small residuals")
+HINTS: dict[tuple[Status, int], str] = {
+    (Status.NO_PROGRESS, Reason.ROUGHNESS): "The values look noisy: try DFO Noisy Problem = YES.",
+    (Status.NO_PROGRESS, Reason.KINK): "The objective has a kink at the best point.",
+    (Status.RESCUE_FAILED, Reason.JUMP): "What counts as failing here is a jump in the objective.",
+    (Status.MAX_EVALS, Reason.NOISE_FLOOR): "Any gain that is left is smaller than the noise.",
+}

@@ -11,7 +11,7 @@ from dfno_jax._adapters.nag.errors import Errno, NagValueError
 from dfno_jax._adapters.nag.options import Settings
 
 LARGEST_FILE = 2**20  # bytes; a list of every option takes 2,000
-FIRST_UNIT = 50
+ERROR_UNIT, INPUT_UNIT, ADVISORY_UNIT, FIRST_UNIT = 0, 5, 6, 50
 
 _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,38 +23,66 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
 
 
 class FileObjManager:
-    """Gives open files the unit numbers that `Print File` and `Monitoring File` take.
+    """Gives open files the unit numbers that options files and the printed output take.
 
     `locus_in_output` is accepted for scripts that pass it. Lines never carry a locus.
     """
 
-    def __init__(self, locus_in_output: bool = True) -> None:
+    def __init__(self, fileobjs: Any = None, locus_in_output: bool = True) -> None:
         self._files: list[IO[Any]] = []
+        self._redirected: dict[int, IO[Any]] = {}
+        if fileobjs is not None and not isinstance(fileobjs, int):  # a switch may come first
+            self.register(fileobjs)
+
+    def register(self, fileobjs: Any) -> None:
+        """Give a unit to an open file, or to each of a list of them."""
+        for fileobj in fileobjs if isinstance(fileobjs, list | tuple) else [fileobjs]:
+            self.unit_from_fileobj(fileobj)
 
     def unit_from_fileobj(self, fileobj: IO[Any]) -> int:
-        """The unit of a file that is open for writing text."""
-        if not hasattr(fileobj, "write"):
+        """The unit of an open file, which is registered if it has none."""
+        if not (hasattr(fileobj, "write") or hasattr(fileobj, "read")):
             raise NagValueError(Errno.FILE, f"Expected an open file, not {fileobj!r:.80}.")
         if fileobj not in self._files:
             self._files.append(fileobj)
         return FIRST_UNIT + self._files.index(fileobj)
 
+    def register_to_advunit(self, fileobj: IO[Any]) -> None:
+        """Send unit 6, the default `Print File`, to this file."""
+        self.register(fileobj)
+        self._redirected[ADVISORY_UNIT] = fileobj
+
+    def register_to_errunit(self, fileobj: IO[Any]) -> None:
+        """Send unit 0, the one for errors, to this file."""
+        self.register(fileobj)
+        self._redirected[ERROR_UNIT] = fileobj
+
+    def fileobj_from_unit(self, unit: int) -> IO[Any]:
+        """The file that a unit stands for."""
+        standard = {ERROR_UNIT: sys.stderr, INPUT_UNIT: sys.stdin, ADVISORY_UNIT: sys.stdout}
+        files = standard | self._redirected | dict(enumerate(self._files, FIRST_UNIT))
+        if unit not in files:
+            raise NagValueError(
+                Errno.FILE,
+                f"Unit {unit} names no file. Get one from FileObjManager.unit_from_fileobj, and "
+                "pass the manager as io_manager.",
+            )
+        return files[unit]
+
+
+def file_of(unit: Any, manager: Any) -> IO[Any]:
+    return (manager if isinstance(manager, FileObjManager) else FileObjManager()).fileobj_from_unit(
+        unit
+    )
+
 
 def open_unit(unit: int, manager: FileObjManager | None) -> IO[str]:
-    files = {0: sys.stderr, 6: sys.stdout}
-    if isinstance(manager, FileObjManager):
-        files.update(enumerate(manager._files, FIRST_UNIT))
-    if unit not in files:
-        raise NagValueError(
-            Errno.FILE,
-            f"Unit {unit} names no file. Get one from FileObjManager.unit_from_fileobj, and "
-            "pass the manager as io_manager.",
-        )
+    file = file_of(unit, manager)
     try:
-        files[unit].write("")
-    except (OSError, TypeError, ValueError) as error:
+        file.write("")
+    except (OSError, TypeError, ValueError, AttributeError) as error:
         raise NagValueError(Errno.FILE, f"Unit {unit} is not open for writing text.") from error
-    return files[unit]
+    return file
 
 
 def apply_file(settings: Settings, source: Any) -> Settings:

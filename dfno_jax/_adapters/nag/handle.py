@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfno_jax._adapters.nag.errors import Errno, NagValueError
-from dfno_jax._adapters.nag.files import apply_file
+from dfno_jax._adapters.nag.files import apply_file, file_of
 from dfno_jax._adapters.nag.options import Settings, find
 from dfno_jax._boundary.bounds import NO_BOUND
 from dfno_jax._boundary.layout import MAX_VARIABLES
@@ -17,6 +17,7 @@ from dfno_jax._boundary.layout import MAX_VARIABLES
 class Objective(NamedTuple):
     kind: str
     formula: Callable[[np.ndarray], float] | None = None  # None when the user evaluates it
+    residuals: int | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -99,6 +100,14 @@ def handle_set_nlnobj(handle: Handle, idxfd: Any) -> None:
     handle.objective = Objective("Nonlinear")
 
 
+def handle_set_nlnls(handle: Handle, nres: int, irowrd: Any = None, icolrd: Any = None) -> None:
+    """Declare a sum of the squares of `nres` residuals. The sparsity is not used."""
+    idle(handle)
+    if not isinstance(nres, numbers.Integral) or nres < 1:
+        raise NagValueError(Errno.INTEGER, f"nres must be an integer from 1, not {nres!r}.")
+    handle.objective = Objective("Least squares", residuals=int(nres))
+
+
 def handle_set_linobj(handle: Handle, cvec: Any) -> None:
     """Make c'x the objective."""
     slope = read_vector(cvec, "cvec", idle(handle).nvar)
@@ -160,6 +169,7 @@ def handle_opt_get(handle: Handle, optstr: str) -> dict[str, Any]:
     return {"value": settings[name], "annotation": settings.annotation(name)}
 
 
-def handle_opt_set_file(handle: Handle, infile: Any) -> None:
-    """Set options from a path or an open file. After an error, none has changed."""
-    handle.settings = apply_file(idle(handle).settings, infile)
+def handle_opt_set_file(handle: Handle, infile: Any, io_manager: Any = None) -> None:
+    """Set options from a unit of the manager, a path or an open file. An error changes none."""
+    source = file_of(infile, io_manager) if isinstance(infile, numbers.Integral) else infile
+    handle.settings = apply_file(idle(handle).settings, source)

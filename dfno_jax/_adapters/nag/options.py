@@ -41,7 +41,8 @@ class Integer(Option):
         if not re.fullmatch(r"[+-]?[0-9]+", text):
             raise self.refuse(Errno.NOT_A_NUMBER, text, "an integer, in digits alone")
         if not self.least <= float(text) <= self.most:
-            raise self.refuse(Errno.INTEGER_RANGE, text, f"from {self.least} to {self.most}")
+            wanted = f"from {self.least} to {self.most}" if self.least < self.most else _only(self)
+            raise self.refuse(Errno.INTEGER_RANGE, text, wanted)
         return int(float(text))
 
 
@@ -76,11 +77,19 @@ class Word(Option):
     def parse(self, text: str) -> str:
         matches = [choice for choice in self.choices if _squeeze(choice).startswith(text)]
         if len(matches) != 1:
-            raise self.refuse(Errno.WORD_RANGE, text, f"one of {', '.join(self.choices)}")
+            wanted = f"one of {', '.join(self.choices)}" if self.choices[1:] else _only(self)
+            raise self.refuse(Errno.WORD_RANGE, text, wanted)
         return matches[0]
 
 
+LEAST_SQUARES = (
+    Real("DFLS Small Residuals Tol", EPS**0.75, least=0),
+    Word("DFO Initial Interp Points", "COORDINATE", choices=("COORDINATE",)),
+    Integer("DFO Number Initial Points", 0, most=0),
+    Word("DFO Version", "LATEST", choices=("LATEST",)),
+)
 TABLE = (
+    *LEAST_SQUARES,
     Word("DFNO Detect Unbounded", "YES"),
     Real("DFNO Objective Limit", -math.inf, may_be_infinite=True),
     Integer("DFO Maximum Slow Steps", 20, "max_slow_steps"),
@@ -112,6 +121,10 @@ TABLE = (
 _DEFAULTS = {option.name: option.default for option in TABLE}
 
 
+def _only(option: Option) -> str:
+    return f"{option.default}, the only value that this solver offers"
+
+
 def _squeeze(text: str) -> str:
     """Upper case without white space, and with a word processor's characters made plain."""
     plain = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
@@ -128,6 +141,8 @@ def find(name: str) -> Option:
     matches = [
         option for option in TABLE if re.fullmatch(_abbreviations(option.name), _squeeze(name))
     ]
+    # A short name that meant one of the general options still does.
+    matches = [option for option in matches if option not in LEAST_SQUARES] or matches
     if len(matches) != 1:
         cause = (
             f"could be {' or '.join(option.name for option in matches)}"

@@ -1,16 +1,25 @@
 """One solve on a handle, which both forms of the solver drive."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from dfno_jax._adapters.nag.errors import EXITS, FEASIBLE, Errno, Exit, NagValueError
+from dfno_jax._adapters.nag.errors import (
+    EXITS,
+    FEASIBLE,
+    HINTS,
+    SMALL_RESIDUALS,
+    Errno,
+    Exit,
+    NagValueError,
+)
 from dfno_jax._adapters.nag.files import FileObjManager
 from dfno_jax._adapters.nag.handle import Handle, Objective, read_vector
 from dfno_jax._adapters.nag.report import Report
-from dfno_jax._boundary.problem import warn
-from dfno_jax._core.status import Reason, Status
+from dfno_jax._boundary.caller import warn
+from dfno_jax._core.state import Calibration
+from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.driver import Driver
 
 INFO_LENGTH = 100
@@ -45,6 +54,11 @@ def native_options(handle: Handle) -> dict[str, Any]:
         settings["DFNO Objective Limit"],
         settings["DFO Random Seed"],
     )
+    if handle.objective is not None and handle.objective.residuals:
+        if settings["Task"] == "MAXIMIZE":
+            raise NagValueError(Errno.PHASE, "A sum of squares cannot be maximised.")
+        options["num_residuals"] = handle.objective.residuals
+        limit = settings["DFLS Small Residuals Tol"]
     return options | {
         "detect_unbounded": settings["DFNO Detect Unbounded"] == "YES",
         "objective_limit": None if limit == -np.inf else limit,
@@ -57,11 +71,29 @@ def native_options(handle: Handle) -> dict[str, Any]:
     }
 
 
+def check_model(objective: Objective | None, residuals: int | None) -> None:
+    if objective is None or objective.residuals == residuals:
+        return
+    if residuals is None:
+        raise NagValueError(Errno.PHASE, "The model is least squares: use handle_solve_dfls.")
+    if objective.residuals is None:
+        raise NagValueError(Errno.PHASE, "The model has no residuals. Call handle_set_nlnls first.")
+    raise NagValueError(
+        Errno.LENGTH, f"The model has {objective.residuals} residuals, not {residuals}."
+    )
+
+
 class Solve:
     """Holds the handle from its construction until `finish` or `release`."""
 
     def __init__(
-        self, handle: Handle, x: Any, manager: FileObjManager | None, *, reverse: bool
+        self,
+        handle: Handle,
+        x: Any,
+        manager: FileObjManager | None,
+        *,
+        reverse: bool,
+        residuals: int | None,
     ) -> None:
         self._handle, self.reverse, settings = handle, reverse, handle.settings
         self._clock = time.process_time if settings["Stats Time"] == "CPU" else time.perf_counter
@@ -70,8 +102,10 @@ class Solve:
         self._exit: Exit | None = FEASIBLE if settings["Task"] == "FEASIBLE POINT" else None
         if handle.objective is None and self._exit is None:
             raise NagValueError(
-                Errno.PHASE, "The model has no objective. Call handle_set_nlnobj first."
+                Errno.PHASE,
+                "The model has no objective. Call handle_set_nlnobj or handle_set_nlnls first.",
             )
+        check_model(handle.objective, residuals)
         self.objective = handle.objective or Objective("None")
         self._report = Report(handle, manager)
         if self._exit is None:
@@ -89,7 +123,7 @@ class Solve:
         return self._exit is not None or self.driver.done
 
     def ask(self, most: int) -> list[np.ndarray]:
-        """Up to `most` of the first points; after them, one at a time."""
+        """Up to `most` points of the present round."""
         self.asked = self.driver.outstanding(most)
         self._calls, self._clock_at_ask = self._calls + len(self.asked), self._clock()
         return [point.copy() for point in self.asked.values()]
@@ -129,10 +163,18 @@ class Solve:
         if self._exit is not FEASIBLE:
             driver = self.driver
             run, best = driver.run, driver.news.best
-            x, stats[3] = np.asarray(run.best.point), driver.news.steps
+            x, stats[3] = np.array(run.best.point), driver.news.steps
             rinfo[0] = best if np.isfinite(best) else np.nan
             rinfo[1:4] = run.region.resolution, run.region.radius, run.archive.used.sum()
         return x, rinfo, stats
+
+    def best_outcome(self) -> np.ndarray:
+        """The value at the best point, or the residuals there."""
+        if not self.objective.residuals:
+            return self.snapshot()[1][0]
+        if self._exit is FEASIBLE:
+            return np.zeros(self.objective.residuals)
+        return np.array(cast(Calibration, self.driver.run.calibration).residuals)
 
     def release(self) -> None:
         self._handle.solve = None
@@ -142,10 +184,14 @@ class Solve:
         x, rinfo, stats = self.snapshot()
         exit, hint = self._exit, ""
         if exit is None:
-            exit = EXITS[self.driver.result().status]
-            if self.driver.run.progress.reason == Reason.ROUGHNESS:
-                hint = " The values look noisy: try DFO Noisy Problem = YES."
+            status = self.driver.result().status
+            exit, hint = (
+                EXITS[status],
+                HINTS.get((status, int(self.driver.run.progress.reason)), ""),
+            )
+            if status == Status.TARGET_REACHED and self.objective.residuals:
+                exit = SMALL_RESIDUALS
         self._report.end(exit.summary, x, rinfo, stats)
         if exit.errno:
-            warn(exit.warning(exit.errno, f"{exit.summary}.{hint}"))
+            warn(exit.warning(exit.errno, f"{exit.summary}. {hint}".strip()))
         return x, rinfo, stats

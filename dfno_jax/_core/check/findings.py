@@ -88,7 +88,7 @@ def examine(rises: Array, tested: Array, run: Run, problem: Problem) -> Findings
 def is_foretold(run: Run, problem: Problem) -> Array:
     """Whether the model gave every value of the round, to within a small part of its rise."""
     xp, model, queue = namespace(run), run.model, run.round
-    frame = frame_at(run.archive, run.region._replace(radius=model.radius))
+    frame = frame_at(run.archive, run.region._replace(radius=model.radius), problem)
     steps = frame._replace(centre=model.centre).locate(queue.points)
     slopes = steps @ model.gradient
     foretold = (

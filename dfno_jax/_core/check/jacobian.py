@@ -4,8 +4,8 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, norm, select
-from dfno_jax._core.space import differences
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.space import differences, free_face
+from dfno_jax._core.state import Calibration, Problem, Run
 
 LINEAR = 1e-2  # residuals that a Jacobian foretells this well, along the line, are smooth
 
@@ -32,5 +32,7 @@ def measure_jacobian(run: Run, problem: Problem) -> tuple[Run, Array]:
     error = xp.where((matches.any(axis=1) | ~wanted).all() & xp.isfinite(error), error, np.inf)
 
     felt = abs(changes[1:]).max(axis=1) > 100 * problem.value_epsilon * magnitude(rows[0])
-    measured = select(error < kept.error, kept._replace(jacobian=slopes.T, error=error), kept)
+    face = None if kept.face is None else free_face(base, check.length * run.region.scale, problem)
+    measured = Calibration(kept.residuals, slopes.T, error, face)
+    measured = select(error < kept.error, measured, kept)
     return run._replace(calibration=measured), (error < LINEAR) & (felt | ~problem.free).all()

@@ -56,14 +56,14 @@ def challenge_points(run: Run, problem: Problem) -> tuple[Array, Array]:
     draw = scatter(problem.seed, run.progress.evaluations, base)
     draw += xp.sign(draw)
     line = move(draw) + ACROSS * length * xp.where(problem.free, xp.roll(draw, 1), 0) / 2
-    line = both_ways(base, max(LINE) * line, problem) / max(LINE)
+    line = both_ways(base, max(LINE) * line, max(LINE) * length, problem) / max(LINE)
     heading = xp.where(magnitude(run.round.offset) > 0, run.round.offset, -run.model.gradient)
-    valley = both_ways(base, move(unit_sized(heading)), problem)
+    valley = both_ways(base, move(unit_sized(heading)), length, problem)
     moves = xp.stack([share * line for share in LINE] + [share * valley for share in VALLEY])
 
     downhill = xp.where(unit_sized(run.model.gradient) @ region.metric > 0, -length, length)
-    singles = along_variables(base, toward_room(base, downhill, problem), problem)
-    points = xp.concatenate([admit(base[None] + moves, problem), singles])
+    singles = along_variables(base, toward_room(base, downhill, problem), length, problem)
+    points = xp.concatenate([admit(base[None] + moves, length, problem), singles])
     moved = (moves != 0).any(axis=1)
     return points, xp.concatenate([moved, problem.free])
 
@@ -79,4 +79,6 @@ def look_back_points(run: Run, problem: Problem) -> Array:
     back = [origin + share * (base - origin) for share in BACK]
     outward = xp.where(base < 0, -1, xp.ones_like(base))
     beyond = [base + outward * scale, base + outward * (10 * scale).clip(min=1)]
-    return admit(xp.where(run.check.flat[None], xp.stack(back + beyond), base[None]), problem)
+    return admit(
+        xp.where(run.check.flat[None], xp.stack(back + beyond), base[None]), scale, problem
+    )

@@ -248,11 +248,11 @@ def _after_stall(run: Run, found: Findings, problem: Problem) -> Run:
 
 def _go_on(run: Run, problem: Problem) -> Run:
     """Take the move that refuted the claim farther, in a region that is wide enough for it."""
-    frame = frame_at(run.archive, run.region)._replace(centre=run.check.base.point)
+    frame = frame_at(run.archive, run.region, problem)._replace(centre=run.check.base.point)
     move = ONWARD * (run.archive.points[run.archive.centre] - frame.centre)
     length = norm(frame.locate(frame.centre + move)) * frame.radius
     radius = length.clip(run.region.resolution, problem.radius_init)
-    point = admit(frame.centre + move, problem)
+    point = admit(frame.centre + move, frame.stride, problem)
     moved = (point != run.archive.points[run.archive.centre]).any()
     return select(moved, _resume(run, point, 1, radius), _restart(run, radius, problem))
 

@@ -57,7 +57,9 @@ def fill(
     ranks = jnp.where(extends, places - len(multiples), places + number(from_centre, places))
     points = _stencil(base, length / frame.radius, ranks, fit, step, problem)
     for place, multiple in enumerate(multiples):
-        along = admit(frame.centre + multiple * (choice.point - frame.centre), problem)
+        along = admit(
+            frame.centre + multiple * (choice.point - frame.centre), frame.stride, problem
+        )
         points = points.at[place].set(jnp.where(extends, along, points[place]))
 
     # Random points stand in for those that the box or rounding has merged.

@@ -80,7 +80,9 @@ def decide(
     if method.residuals and not method.noisy:
         exhausted |= (model.value == 0) | (short & _is_ready(run, step, useful, problem))
     probes, reach = badly_poised | ~useful, _geometry_length(region)
-    probed = admit(frame.centre + frame.displace(probe.direction * reach / frame.radius), problem)
+    probed = admit(
+        frame.centre + frame.displace(probe.direction * reach / frame.radius), frame.stride, problem
+    )
     return Choice(
         point=jnp.where(probes, probed, step.point),
         purpose=code([(probes, Purpose.GEOMETRY), (short, Purpose.SHORT_STEP)], Purpose.STEP),

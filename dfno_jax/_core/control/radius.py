@@ -61,7 +61,7 @@ def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Arr
     grow: ArrayLike = GROW
     if method.round_size > 1:  # what counts is the move to the round's best point
         several = run.round.size > 1
-        moved = norm(frame_at(run.archive, region).locate(run.model.centre))
+        moved = norm(frame_at(run.archive, region, problem).locate(run.model.centre))
         length = jnp.where(several & (moved > 0), moved * region.radius, length)
         shrink, grow = (
             jnp.where(several, SHRINK_BATCH, shrink),

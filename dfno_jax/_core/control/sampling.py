@@ -58,7 +58,7 @@ def sample_if_hidden(
     count = number(run.round.size.clip(max=ANCHOR_EVERY * problem.free_count), fade)
     weight = fade * average.weight + jnp.where(moving, 0, count)
     gain = (MEMORY * count / (weight + MEMORY * count - count).clip(min=1)).clip(max=1)
-    point = admit(average.point + gain * (step.point - average.point), problem)
+    point = admit(average.point + gain * (step.point - average.point), frame.stride, problem)
     due = average.due - run.round.size
     anchors = hidden & (due <= 0)
     average = average._replace(

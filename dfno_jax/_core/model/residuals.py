@@ -33,7 +33,7 @@ REWEIGHTED = 0.1  # of its weight in the gradient: the least that a residual has
 
 def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
     """The residuals' models, and the quadratic that they give for f."""
-    archive, frame = run.archive, frame_at(run.archive, run.region)
+    archive, frame = run.archive, frame_at(run.archive, run.region, problem)
     assert archive.residuals is not None
     steps, level = frame.locate(archive.points), archive.values[archive.centre]
     distances, at_centre = norm(steps), archive.residuals[archive.centre]

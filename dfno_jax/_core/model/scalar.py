@@ -24,7 +24,7 @@ def fit(run: Run, prior: Model, problem: Problem, method: Method) -> Fit:
 
     `prior` is the last model, in the region's present coordinates.
     """
-    archive, frame = run.archive, frame_at(run.archive, run.region)
+    archive, frame = run.archive, frame_at(run.archive, run.region, problem)
     steps, level = frame.locate(archive.points), archive.values[archive.centre]
     distances = norm(steps)
     rises, used = screen(archive, distances, prior, method)

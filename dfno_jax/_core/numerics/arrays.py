@@ -110,3 +110,20 @@ def to_top(rows: Array, wanted: Array) -> tuple[Array, Array]:
 def from_top(rows: Array, wanted: Array) -> Array:
     """Undoes `to_top`. The rows that were not wanted are arbitrary."""
     return rows[(wanted.cumsum(dtype=np.int32) - 1).clip(0, len(rows) - 1)]
+
+
+def loop_while(
+    goes_on: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree, xp: ModuleType
+) -> Tree:
+    if xp is not np:
+        return lax.while_loop(goes_on, change, tree)
+    while goes_on(tree):
+        tree = change(tree)
+    return tree
+
+
+def map_rows(function: Callable[[Array], Array], rows: Array, xp: ModuleType) -> Array:
+    """A function of a vector, applied to one or to each row."""
+    if rows.ndim == 1:
+        return function(rows)
+    return jax.vmap(function)(rows) if xp is not np else xp.stack([function(row) for row in rows])

@@ -1,6 +1,7 @@
 """The feasible set. No other part works out for itself where a point may lie.
 
-This works on NumPy arrays as well as JAX's.
+A box needs only clipping. Linear constraints take the longer way through `rows.py`. All of this
+works on NumPy arrays as well as JAX's.
 """
 
 from typing import Any
@@ -8,59 +9,106 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import namespace, round_to_single
+from dfno_jax._core.numerics import divisor, map_rows, namespace, round_to_single
+from dfno_jax._core.space import rows
 from dfno_jax._core.state import Problem
 
 
-def admit(points: Array, problem: Problem) -> Array:
-    """The nearest points inside the box that the objective can tell apart."""
-    xp = namespace(points, problem)
+def admit(points: Array, scale: Array, problem: Problem) -> Array:
+    """The nearest feasible points, in units of `scale`, that the objective can tell apart."""
+    xp = namespace(points, scale, problem)
     if points.dtype == np.float64:
         points = xp.where(problem.point_epsilon > 1e-10, round_to_single(points), points)
+    if problem.rows is not None:
+        return map_rows(lambda point: rows.nearest(point, scale, problem), points, xp)
     lower, upper = (xp.broadcast_to(v, points.shape) for v in (problem.lower, problem.upper))
     return xp.minimum(xp.maximum(points, lower), upper)
 
 
-def room(point: Array, problem: Problem) -> tuple[Array, Array]:
-    """How far each variable can go down from this point, and up, if it moves alone."""
-    return point - problem.lower, problem.upper - point
+def is_feasible(point: Any, problem: Problem) -> Array:
+    inside = ((problem.lower <= point) & (point <= problem.upper) & (abs(point) < np.inf)).all()
+    return (
+        inside if problem.rows is None else inside & rows.meets_rows(point, problem.scale, problem)
+    )
 
 
-def along_variables(base: Array, moves: Array, problem: Problem) -> Array:
-    """Row i is the base with variable i moved by moves[i], or as near to that as is feasible."""
-    xp = namespace(base, moves, problem)
-    moved = (base + moves).clip(problem.lower, problem.upper)
-    return xp.where(xp.eye(base.size, dtype=bool), moved[None], base[None])
+def largest_violation(point: Array, problem: Problem) -> Array:
+    """Of a bound or a row. Leading batch axes are kept."""
+    xp = namespace(point, problem)
+    worst = xp.maximum(problem.lower - point, point - problem.upper).max(axis=-1).clip(min=0)
+    if problem.rows is None:
+        return worst
+    levels = (problem.rows.matrix * point[..., None, :]).sum(axis=-1)
+    excess = xp.maximum(problem.rows.lower - levels, levels - problem.rows.upper)
+    return xp.maximum(worst, excess.max(axis=-1))
+
+
+def room(base: Array, reach: Array, problem: Problem) -> tuple[Array, Array]:
+    """How far each variable can go down, and up, by the moves of `along_variables`."""
+    if problem.rows is None:
+        return base - problem.lower, problem.upper - base
+    backward, forward = rows.room_along(base, rows.edges(base, reach, problem)[0], problem)
+    return backward * divisor(reach), forward * divisor(reach)
 
 
 def toward_room(base: Array, moves: Array, problem: Problem) -> Array:
     """These moves of single variables, reversed where that gives a cramped one more room."""
-    xp, (below, above) = namespace(base, moves, problem), room(base, problem)
+    xp, (below, above) = namespace(base, moves, problem), room(base, abs(moves), problem)
     ahead, behind = xp.where(moves > 0, above, below), xp.where(moves > 0, below, above)
     return xp.where((abs(moves) <= ahead) | (ahead >= behind), moves, -moves)
 
 
-def both_ways(base: Array, move: Array, problem: Problem) -> Array:
-    """The part of a move that can be made both forward and backward."""
-    xp = namespace(base, move, problem)
-    return xp.where(abs(move) <= xp.minimum(*room(base, problem)), move, 0)
+def along_variables(base: Array, moves: Array, reach: Array, problem: Problem) -> Array:
+    """Row i is the base with variable i moved by moves[i], or as near to that as is feasible.
+
+    Near a linear constraint, within `reach`, other variables go along so as to follow it.
+    """
+    xp = namespace(base, moves, problem)
+    if problem.rows is not None:
+        steps = rows.edges(base, reach, problem)[0] * (moves / divisor(reach))[None]
+        return admit(base[None] + steps.T, xp.where(reach > 0, reach, problem.scale), problem)
+    moved = (base + moves).clip(problem.lower, problem.upper)
+    return xp.where(xp.eye(base.size, dtype=bool), moved[None], base[None])
 
 
 def differences(moves: Array, changes: Array, problem: Problem) -> Array:
     """The slopes, a row for each variable, from the changes at the points of `along_variables`."""
-    lengths = moves.sum(axis=1)
-    return changes / namespace(moves).where(lengths == 0, 1, lengths)[:, None]
+    xp = namespace(moves, problem)
+    if problem.rows is None:
+        lengths = moves.sum(axis=1)
+        return changes / xp.where(lengths == 0, 1, lengths)[:, None]
+    moves = xp.where(problem.free[None], moves, 0)
+    sizes = divisor(abs(moves).max(axis=0))
+    return xp.linalg.pinv(moves / sizes[None]) @ changes / sizes[:, None]
+
+
+def both_ways(base: Array, move: Array, reach: Array, problem: Problem) -> Array:
+    """The part of a move, of about this reach, that can be made both forward and backward."""
+    xp = namespace(base, move, problem)
+    if problem.rows is None:
+        return xp.where(abs(move) <= xp.minimum(*room(base, reach, problem)), move, 0)
+    steps, clear = rows.edges(base, reach, problem)
+    move = steps @ xp.where(clear, move / reach, 0)
+    return move * xp.minimum(*rows.room_along(base, move[:, None], problem)).clip(max=1)
+
+
+def free_face(base: Array, reach: Array, problem: Problem) -> Array:
+    """Under linear constraints: as columns, moves that keep clear of the rows within reach."""
+    steps, clear = rows.edges(base, reach, problem)
+    return namespace(steps).where(clear[None], steps, 0)
 
 
 def is_fixed(problem: Problem) -> Array:
-    """Which variables have one feasible value."""
-    return problem.lower >= problem.upper
+    """Which variables have one feasible value. Leading batch axes are kept."""
+    return ~problem.free if problem.rows is None else (problem.rows.lift == 0).all(axis=-1)
 
 
 def on_boundary(point: Array, problem: Problem) -> Array:
-    """Which variables are held by a bound. Leading batch axes are kept."""
-    return (point <= problem.lower) | (point >= problem.upper)
-
-
-def is_feasible(point: Any, problem: Problem) -> Array:
-    return ((problem.lower <= point) & (point <= problem.upper) & (abs(point) < np.inf)).all()
+    """Which variables are on a bound, or in an inequality that is tight. Batch axes are kept."""
+    held = (point <= problem.lower) | (point >= problem.upper)
+    if problem.rows is None:
+        return held
+    matrix, lower, upper = problem.rows[:3]
+    at_lower, at_upper = rows.held_sides(point, matrix, lower, upper)
+    tight = (lower < upper) & (at_lower | at_upper)
+    return held | (tight[..., None] & (matrix != 0)).any(axis=-2)

@@ -20,6 +20,7 @@ class Frame(NamedTuple):
     axes: Array  # (n, n)
     metric: Array  # (n, n)
     radius: Array
+    lift: Array | None = None  # (n, n): how dependent variables follow the others
 
     @property
     def reach(self) -> Array:
@@ -36,21 +37,28 @@ class Frame(NamedTuple):
         centre, stride = (
             namespace(points).broadcast_to(v, points.shape) for v in (self.centre, self.stride)
         )
-        return ((points - centre) / stride) @ self.metric.T
+        offsets = (points - centre) / stride
+        if self.lift is not None:
+            offsets = offsets @ namespace(points, self.lift).diag(self.lift.diagonal())
+        return offsets @ self.metric.T
 
     def displace(self, steps: Array) -> Array:
         """The move in the user's units for a step u, or for each row."""
-        return namespace(steps).broadcast_to(self.stride, steps.shape) * (steps @ self.axes.T)
+        moves = namespace(steps).broadcast_to(self.stride, steps.shape) * (steps @ self.axes.T)
+        return moves if self.lift is None else moves @ self.lift.T
 
 
-def frame_at(archive: Archive, region: Region) -> Frame:
+def frame_at(archive: Archive, region: Region, problem: Problem) -> Frame:
     centre = archive.points[archive.centre]
-    return Frame(centre, region.radius * region.scale, region.axes, region.metric, region.radius)
+    lift = None if problem.rows is None else problem.rows.lift
+    return Frame(
+        centre, region.radius * region.scale, region.axes, region.metric, region.radius, lift
+    )
 
 
 def roomier(bases: Array, steps: Array, frame: Frame, problem: Problem) -> Array:
     """Each base plus its step u; or minus it, if the box leaves much more of that."""
     moves = frame.displace(steps)
-    ahead, behind = admit(bases + moves, problem), admit(bases - moves, problem)
+    ahead, behind = (admit(bases + side, frame.stride, problem) for side in (moves, -moves))
     room = [norm(frame._replace(centre=bases).locate(side)) for side in (ahead, behind)]
     return jnp.where((room[0] >= CRAMPED * room[1])[..., None], ahead, behind)

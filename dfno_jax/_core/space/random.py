@@ -15,7 +15,7 @@ def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> 
     low = xp.maximum(-reach, problem.lower - centre)
     high = xp.minimum(reach, problem.upper - centre)
     share = (scatter(problem.seed, draw, centre) + 1) / 2
-    return admit(centre + low + share * (high - low), problem)
+    return admit(centre + low + share * (high - low), reach, problem)
 
 
 def random_reach(length: Array, region: Region, searching: Array, problem: Problem) -> Array:

@@ -115,7 +115,12 @@ def begin(problem: Problem, method: Method) -> Run:
             passed=no,
             stalled_at=infinity,
         ),
-        calibration=Calibration(xp.full(r, np.nan, dtype), xp.full((r, n), np.nan, dtype), infinity)
+        calibration=Calibration(
+            xp.full(r, np.nan, dtype),
+            xp.full((r, n), np.nan, dtype),
+            infinity,
+            None if problem.rows is None else problem.rows.lift,
+        )
         if r
         else None,
         restarts=Restarts(none, none, none, none, infinity, nothing, zero, infinity)

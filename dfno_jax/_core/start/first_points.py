@@ -33,13 +33,13 @@ def first_points(
     The classic method takes every second step, and the adaptive one only those that fill a batch.
     """
     xp, count = namespace(base, problem), problem.free_count
-    first, (below, above) = first_steps(base, scale, problem), room(base, problem)
+    first, stride = first_steps(base, scale, problem), problem.radius_init * scale
+    below, above = room(base, stride, problem)
     ahead, behind = xp.where(first > 0, above, below), xp.where(first > 0, below, above)
-    stride = abs(first)
     second = xp.where(
         behind >= stride / 2, -first, xp.where(ahead >= 1.5 * stride, 2 * first, first / 2)
     )
-    firsts, seconds = (along_variables(base, moves, problem) for moves in (first, second))
+    firsts, seconds = (along_variables(base, moves, stride, problem) for moves in (first, second))
     shares = REPEAT_SPACING * xp.arange(1, 1 + REPEATS * method.noisy, dtype=base.dtype)
     repeats = base[None] + shares[:, None] * (firsts[problem.free.argmax()] - base)[None]
     repeating = xp.broadcast_to(problem.automatic & (count > 0), shares.shape)

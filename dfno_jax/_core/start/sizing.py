@@ -70,7 +70,8 @@ def resize(run: Run, problem: Problem, method: Method) -> Run:
     run = run._replace(sizing=sizing)
 
     base = sizing.base.point
-    points = along_variables(base, first_steps(base, trial, problem), problem)
+    moves = first_steps(base, xp.where(trial > 0, trial, sizes), problem)
+    points = along_variables(base, moves, abs(moves), problem)
     return select(again, open_round(run, *to_top(points, trial > 0), Purpose.START), run)
 
 

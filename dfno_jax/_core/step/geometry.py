@@ -8,6 +8,7 @@ from jax import Array
 from dfno_jax._core.model import Fit
 from dfno_jax._core.numerics import (
     diagonal,
+    divisor,
     epsilon,
     first_largest,
     identity,
@@ -16,7 +17,7 @@ from dfno_jax._core.numerics import (
     normalise,
     unit_sized,
 )
-from dfno_jax._core.space import admit
+from dfno_jax._core.space import Frame, admit, edges
 from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.step.trust_step import Step
 
@@ -52,9 +53,7 @@ def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Proble
     """
     model, frame, covariance = fit.model, fit.frame, fit.covariance
     within_face = normalise(least_known(step.projector @ covariance @ step.projector))
-    singles = identity(covariance) * (frame.stride / norm(frame.metric.T))[None]
-    moves = length * jnp.vstack([frame.displace(within_face), singles])
-    points = admit(frame.centre[None] + jnp.vstack([moves, -moves]), problem)
+    points = _candidates(within_face, length, frame, problem)
     directions = frame.locate(points) / length
     directions /= jnp.maximum(norm(directions), 1)[:, None]  # clipping can lengthen a move
 
@@ -71,3 +70,14 @@ def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Proble
     risky = (run.failures.streak > 0) & (directions @ normalise(frame.locate(latest)) > 0.7)
     worth = variances * jnp.where(risky, RISKY, jnp.where(slopes < 0, DOWNHILL, 1))
     return GeometryStep(directions[first_largest(worth)], variances.max())
+
+
+def _candidates(direction: Array, length: Array, frame: Frame, problem: Problem) -> Array:
+    """Forward along the direction and each variable, and then backward."""
+    centre, widths = frame.centre, frame.stride / norm(frame.metric.T)
+    singles = identity(widths) * widths[None]
+    if problem.rows is not None:
+        singles = edges(centre, length * widths, problem)[0].T / length
+        singles /= divisor(norm(frame.locate(centre[None] + length * singles)) / length)[:, None]
+    moves = length * jnp.vstack([frame.displace(direction), singles])
+    return admit(centre[None] + jnp.vstack([moves, -moves]), frame.stride, problem)

@@ -11,23 +11,19 @@ from dfno_jax._core.numerics import (
     eigh,
     epsilon,
     first_largest,
+    from_top,
     identity,
     norm,
+    normalise,
     normalised,
     put,
     solve_lower,
+    to_top,
 )
+from dfno_jax._core.space import Slabs, project
 
 NEWTON_STEPS = 8  # on the secular equation; the first guess is close, and from the safe side
 MOST_FACES = 60  # each costs an eigendecomposition, and any of them gives a feasible step
-
-
-class Slabs(NamedTuple):
-    """The constraints below <= normals @ u <= above, which u = 0 meets."""
-
-    normals: Array  # (c, n), unit rows
-    below: Array  # (c,)
-    above: Array  # (c,)
 
 
 class Face(NamedTuple):
@@ -62,16 +58,27 @@ def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Ar
     return basis @ (step * radius / jnp.maximum(radius, norm(step))), least_shift + shift
 
 
-def constrained_step(gradient: Array, hessian: Array, slabs: Slabs, sides: Array) -> Face:
-    """Minimise a quadratic over the unit ball and the slabs, from a first guess of the face."""
+def constrained_step(
+    gradient: Array, hessian: Array, slabs: Slabs, sides: Array | None = None
+) -> Face:
+    """Minimise a quadratic over the unit ball and the slabs, which u = 0 meets.
+
+    Independent rows come with a first guess of their `sides`. Without one, any number of rows may
+    depend on one another, or meet in a vertex.
+    """
     gradient, hessian, _ = normalised(gradient, hessian)
     unit = identity(hessian)
     normals, below, above = slabs
+    general, first = sides is None, jnp.zeros_like(gradient)
+    if sides is None:
+        first, sides = _projected_descent(gradient, hessian, slabs)
 
     def improve(carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
         (step, sides, _), visited, _ = carry
-        active = normals * jnp.abs(sides)[:, None]
-        factor = cholesky(add_diagonal(active @ active.T, 1 - jnp.abs(sides) + 4 * epsilon(step)))
+        active, held = normals * jnp.abs(sides)[:, None], jnp.abs(sides)
+        if general:  # at most n are held
+            active, held = (to_top(each, sides != 0)[0][: len(step)] for each in (active, held))
+        factor = cholesky(add_diagonal(active @ active.T, 1 - held + 4 * epsilon(step)))
         across = solve_lower(factor, active)  # orthonormal rows
         projector = unit - across.T @ across
 
@@ -85,16 +92,30 @@ def constrained_step(gradient: Array, hessian: Array, slabs: Slabs, sides: Array
         # Hold the first constraint in the way; if none is, release the one that pulls most.
         rate = normals @ move
         shares = (jnp.where(rate > 0, above, below) - normals @ step) / rate
-        shares = jnp.where((sides == 0) & (rate != 0), shares, jnp.inf)
+        # A row that depends on the held ones seems to be in the way only by rounding.
+        new = norm(normals @ projector) > epsilon(step) ** 0.4 if general else True
+        shares = jnp.where((sides == 0) & (rate != 0) & new, shares, jnp.inf)
         blocked = shares.min() < 1
         step += jnp.clip(shares.min(), 0, 1) * move
         force = across @ (gradient + hessian @ step + multiplier * step)
-        pull = jnp.where(below < above, sides * solve_lower(factor, force, transposed=True), 0)
+        force = solve_lower(factor, force, transposed=True)
+        pull = jnp.where(
+            below < above, sides * (from_top(force, sides != 0) if general else force), 0
+        )
         changed = blocked | (pull.max() > 16 * epsilon(step))
         index = first_largest(jnp.where(blocked, -shares, pull))
         sides = jnp.where(changed, put(sides, index, jnp.where(blocked, jnp.sign(rate), 0)), sides)
         return Face(step, sides, projector), visited + 1, changed
 
-    most = min(2 * len(sides) + 2, MOST_FACES)
-    start = Face(jnp.zeros_like(gradient), sides, unit), jnp.int32(0), jnp.bool_(True)
+    most = 3 * len(first) + 10 if general else min(2 * len(sides) + 2, MOST_FACES)
+    start = Face(first, sides, unit), jnp.int32(0), jnp.bool_(True)
     return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, start)[0]
+
+
+def _projected_descent(gradient: Array, hessian: Array, slabs: Slabs) -> tuple[Array, Array]:
+    """A short step downhill, and the rows that hold it. It leaves a crowded vertex in one go."""
+    direction = normalise(gradient)
+    length = norm(gradient) / jnp.maximum(norm(norm(hessian)), 2 * norm(gradient))
+    length = jnp.where(length > 0, length, 0)
+    found = project(-length * direction, slabs, 100 * epsilon(gradient) * length)
+    return found.point, found.sides

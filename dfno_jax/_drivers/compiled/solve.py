@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dfno_jax._boundary.defaults import check_size
 from dfno_jax._boundary.layout import Layout, PyTree
-from dfno_jax._boundary.problem import Posed, check_size
+from dfno_jax._boundary.problem import Posed
 from dfno_jax._boundary.result import Result, summarise
 from dfno_jax._boundary.values import read_outcome, read_residuals, read_values
 from dfno_jax._core.model import total_loss
+from dfno_jax._core.space import all_rows
 from dfno_jax._core.state import Method, Problem
 from dfno_jax._core.transition import upcoming
 from dfno_jax._drivers.compiled import stepwise
@@ -123,7 +125,14 @@ def _solve(
     x, value = with_derivatives(
         value_at,
         (run.best.point, result.fun),
-        (problem.lower, problem.upper),
+        _limits(problem),
         [problem.loss_scale, *parameters],
     )
     return replace(result, x=layout.unflatten(x), fun=value)
+
+
+def _limits(problem: Problem) -> tuple[Array, ...]:
+    if problem.rows is None:
+        return problem.lower, problem.upper
+    matrix, lower, upper = all_rows(problem)
+    return lower, upper, matrix

@@ -132,7 +132,7 @@ def _tabulate(checkpoint: Checkpoint, keeps_pending: bool) -> dict[str, Any]:
         "pending_places": list(arrived),
         "keeps_pending": keeps_pending,
     }
-    arrays = {name: getattr(definition, name) for name in _VECTORS}
+    arrays = {name: getattr(definition, name) for name in (*_VECTORS, "constraints")}
     pending = Calls(definition.x0.size, arrived.values())
     for name, calls in (("known", known), ("history", history), ("pending", pending)):
         arrays |= {f"{name}_x": calls.points, f"{name}_fun": calls.values}
@@ -201,6 +201,7 @@ def _add_archive(earlier: Checkpoint | None, file: BinaryIO) -> Checkpoint:
         scale,
         dict(header["options"]),
         header["least_squares"],
+        arrays["constraints"] if header["version"] > 1 else np.zeros((0, x0.size + 2)),
         header["residual_tree"],
     )
     return Checkpoint(definition, known, history, int(header["adopted"]), arrived)

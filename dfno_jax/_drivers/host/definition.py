@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.bounds import read_box
+from dfno_jax._boundary.defaults import read_seed
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.options import Options, gives_scale, read_scale
-from dfno_jax._boundary.problem import read_seed
+from dfno_jax._core.state import Method, Problem
 from dfno_jax._drivers.host.calls import Calls
 from dfno_jax._drivers.host.files import FilePath
 
@@ -37,14 +38,22 @@ class Definition(NamedTuple):
     scale: np.ndarray
     options: dict[str, Any]  # as plain numbers; `scale` is None, "auto" or "given"
     least_squares: bool
+    constraints: np.ndarray  # (c, n + 2): each row, and its lower and upper limit
     residual_tree: Any = None  # the `sketch` of the residuals, once it is known
 
 
 def define(
-    x0: PyTree, lower: PyTree, upper: PyTree, options: Options, layout: Layout, least_squares: bool
+    x0: PyTree,
+    lower: PyTree,
+    upper: PyTree,
+    options: Options,
+    layout: Layout,
+    problem: Problem,
+    method: Method,
 ) -> Definition:
     """What a checkpoint records of a problem that has passed the checks."""
     plain = {field.name: getattr(options, field.name) for field in fields(options)}
+    del plain["constraints"]
     plain["scale"] = "given" if gives_scale(options) else options.scale
     plain["seed"] = read_seed(options.seed)
     return Definition(
@@ -53,7 +62,10 @@ def define(
         *read_box(lower, upper, layout, np.float64),
         read_scale(options, layout).astype(float),
         {name: np.asarray(value).item() for name, value in plain.items()},
-        least_squares,
+        bool(method.residuals),
+        np.zeros((0, layout.size + 2))
+        if problem.rows is None
+        else np.column_stack(problem.rows[:3]),
     )
 
 
@@ -70,7 +82,7 @@ def require_same_problem(
         "the shape of x0": old.tree == given.tree,
         **{
             name: np.array_equal(getattr(old, name), getattr(given, name))
-            for name in ("x0", "lower", "upper", "scale")
+            for name in ("x0", "lower", "upper", "scale", "constraints")
         },
         **{name: _same_option(name, old, given) for name in _DEFINING_OPTIONS},
         "known": not known or np.array_equal(table(old_known), table(known), equal_nan=True),

@@ -62,7 +62,7 @@ class Driver:
         count = chosen.num_residuals
         posed = replace(chosen, num_residuals=count or 1) if least_squares else chosen
         problem, method, self.layout, _ = pose(x0, lower, upper, posed, np.float64)
-        self._definition = define(x0, lower, upper, chosen, self.layout, bool(method.residuals))
+        self._definition = define(x0, lower, upper, chosen, self.layout, problem, method)
         self.reader = Reader(problem, method, count)
         calls = self.reader.read_known(known, self.layout)
         self._fresh = self._fitted(Stepper.begin(problem, method, device or host_device()))
@@ -169,6 +169,7 @@ class Driver:
             status=self._interruption or Status(int(result.status)),
             radius=float(result.radius),
             fun_error=float(result.fun_error),
+            maxcv=float(result.maxcv),
             noise=float(result.noise),
             history=self._history(waiting, shared),
             timings=Timings(total, self.objective_seconds, total - self.objective_seconds),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dfno_jax._boundary.problem import with_noise
+from dfno_jax._boundary.defaults import with_noise
 from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
 from dfno_jax._core.state import Call, Problem

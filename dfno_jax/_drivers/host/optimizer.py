@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dfno_jax._boundary.constraints import Linear
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.result import Result
 from dfno_jax._drivers.compiled.stepwise import State
@@ -101,6 +102,8 @@ class Optimizer:
         x0, lower, upper, scale = map(layout.unflatten, saved.definition[1:5])
         if old_options["scale"] == "given":
             old_options = {**old_options, "scale": scale}
+        table = saved.definition.constraints
+        old_options = {**old_options, "constraints": Linear(table[:, :-2], *table.T[-2:])}
         if saved.definition.least_squares and not (old_options | options)["num_residuals"]:
             raise ValueError(f"{str(path)!r} holds no residuals yet. Pass num_residuals.")
         optimizer = cls(x0, lower=lower, upper=upper, **{**old_options, **options})

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dfno_jax._boundary.defaults import check_size
 from dfno_jax._boundary.layout import Layout, as_array
-from dfno_jax._boundary.problem import check_size
 from dfno_jax._boundary.result import ResidualHistory
 from dfno_jax._boundary.values import read_residuals
 from dfno_jax._core.model import total_loss

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfno_jax._boundary.problem import LARGEST_COUNT
+from dfno_jax._boundary.defaults import LARGEST_COUNT
 from dfno_jax._drivers.host.calls import Evaluation
 from dfno_jax._drivers.host.checkpoint import Checkpoint
 from dfno_jax._drivers.host.ledger import Ledger

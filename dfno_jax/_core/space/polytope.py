@@ -1,0 +1,153 @@
+"""Two tools for planes: the nearest point between them, and directions along them.
+
+Both work on NumPy arrays as well as JAX's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dfno_jax._core.numerics import (
+    divisor,
+    epsilon,
+    from_top,
+    loop_while,
+    namespace,
+    norm,
+    number,
+    to_top,
+)
+
+DEPENDENT = 0.45  # a unit row within epsilon to this power of the others' span lies in it
+VISITS = 6  # for each variable: the most times that the active set changes
+
+
+class Slabs(NamedTuple):
+    """The constraints below <= normals @ u <= above."""
+
+    normals: Array  # (c, n), rows of length 1, or 0
+    below: Array  # (c,)
+    above: Array  # (c,)
+
+
+class Projection(NamedTuple):
+    point: Array  # (n,)
+    sides: Array  # (c,): -1 when held below, 1 when held above, else 0; independent rows
+    conflict: Array  # (c,): if there is no such point, rows that cannot all be met
+
+
+class _ActiveSet(NamedTuple):
+    point: Array
+    sides: Array  # (c,), with the entering row's
+    forces: Array  # (c,), the multipliers
+    entering: Array  # (c,), a mask of at most one row
+    conflict: Array
+    visits: Array
+
+
+def project(target: Array, slabs: Slabs, tolerance: Array) -> Projection:
+    """The point nearest the target, by the dual method of Goldfarb and Idnani.
+
+    That needs no feasible start, and holds only independent rows however many meet in a vertex.
+    """
+    xp, (normals, below, above), n = namespace(target, slabs), slabs, len(target)
+    rows = xp.arange(len(normals))
+
+    def violations(point: Array) -> Array:
+        levels = normals @ point
+        return xp.maximum(below - levels, levels - above)
+
+    def goes_on(state: _ActiveSet) -> Array:
+        violated = ((violations(state.point) > tolerance) & (state.sides == 0)).any()
+        unfinished = (violated | state.entering.any()) & ~state.conflict.any()
+        return unfinished & (state.visits < VISITS * n + 10)
+
+    def visit(state: _ActiveSet) -> _ActiveSet:
+        point, sides, forces, entering, _, visits = state
+        excess = violations(point)
+        worst = xp.where((sides == 0) & (excess > tolerance), excess, -np.inf).argmax()
+        fresh = ~entering.any() & (rows == worst)
+        sides = xp.where(fresh, xp.where(normals @ point > above, 1, -xp.ones_like(sides)), sides)
+        entering = entering | fresh
+        held, normal = (sides != 0) & ~entering, xp.where(entering, sides, 0) @ normals
+        parts, across = _decompose(normal, sides[:, None] * normals, held)
+
+        # Move until the entering row is met, or a held one lets go.
+        free = norm(across) > epsilon(point) ** DEPENDENT
+        to_meet = xp.where(entering, excess, 0).sum() / divisor(across @ across)
+        to_meet = xp.where(free, to_meet, np.inf)
+        pulling = held & (parts > epsilon(point) ** DEPENDENT)
+        to_release = xp.where(pulling, forces / divisor(parts), np.inf)
+        length = xp.minimum(to_meet, to_release.min())
+        stuck, meets = xp.isinf(length), to_meet <= to_release.min()
+        length = xp.where(stuck, 0, length)
+        released = ~meets & (rows == to_release.argmin())
+        return _ActiveSet(
+            point=point - xp.where(free, length, 0) * across,
+            sides=xp.where(released, 0, sides),
+            forces=xp.where(released, 0, forces + length * xp.where(entering, 1, -parts)),
+            entering=entering & (stuck | ~meets),
+            conflict=stuck & (entering | (-parts > epsilon(point) ** 0.25)),
+            visits=visits + 1,
+        )
+
+    zeros, none = xp.zeros_like(below), xp.zeros(len(below), bool)
+    first = _ActiveSet(target, zeros, zeros, none, none, xp.zeros((), np.int32))
+    last = loop_while(goes_on, visit, first, xp)
+    return Projection(last.point, xp.where(last.entering, 0, last.sides), last.conflict)
+
+
+def _decompose(vector: Array, normals: Array, held: Array) -> tuple[Array, Array]:
+    """A vector as a sum of the held rows, and a remainder across them."""
+    xp, n = namespace(vector, normals), len(vector)
+    rows, count = to_top(xp.where(held[:, None], normals, 0), held)
+    rows, used = rows[:n], xp.arange(n, dtype=np.int32) < count
+    basis, triangle = xp.linalg.qr(rows.T)
+    along = xp.where(used, vector @ basis, 0)
+    parts = xp.linalg.solve(triangle + xp.diag(number(~used, vector)), along)
+    return xp.where(held, from_top(parts, held), 0), vector - basis @ along
+
+
+class Tableau(NamedTuple):
+    directions: Array  # (n, n), as columns
+    pivots: Array  # (c, n): the direction, if any, that alone changes each row
+
+    @property
+    def along(self) -> Array:
+        """Which directions change none of the rows."""
+        return ~self.pivots.any(axis=0)
+
+
+def eliminate(normals: Array, priority: Array) -> Tableau:
+    """Directions that each change one of the unit rows, or none: Gauss-Jordan on the columns.
+
+    Rows of priority 0 are left out, and so are those that depend on others. A direction that
+    changes none moves its own variable by 1, and no other of that kind.
+    """
+    xp, n = namespace(normals, priority), normals.shape[1]
+
+    def scores(tableau: Tableau) -> tuple[Array, Array]:
+        rates = normals @ tableau.directions
+        open_ = ~tableau.pivots.any(axis=1)[:, None] & tableau.along[None]
+        open_ &= abs(rates) > epsilon(rates) ** DEPENDENT
+        return rates, xp.where(open_, abs(rates) * priority[:, None], 0)
+
+    def pivot(tableau: Tableau) -> Tableau:
+        rates, worth = scores(tableau)
+        chosen = xp.arange(worth.size).reshape(worth.shape) == worth.argmax()
+        row, column = rates[chosen.any(axis=1).argmax()], chosen.any(axis=0)
+        shares = xp.where(column, 0, row / row[column.argmax()])
+        directions = tableau.directions - xp.outer(tableau.directions[:, column.argmax()], shares)
+        return Tableau(directions, tableau.pivots | chosen)
+
+    first = Tableau(xp.eye(n, dtype=normals.dtype), xp.zeros(normals.shape, bool))
+    return loop_while(lambda tableau: scores(tableau)[1].max() > 0, pivot, first, xp)
+
+
+def movers(tableau: Tableau, normals: Array) -> Array:
+    """(n, c): column j changes row j by 1 and no other pivot's row; 0 if j is no pivot's."""
+    xp, rates = namespace(normals, tableau), normals @ tableau.directions
+    return (
+        tableau.directions @ xp.where(tableau.pivots, 1 / xp.where(tableau.pivots, rates, 1), 0).T
+    )
