@@ -1,5 +1,6 @@
 """Objectives and helpers that the tests share."""
 
+import os
 import zlib
 
 import numpy as np
@@ -16,6 +17,16 @@ def sphere(centre):
 def crawl(x):
     """A steep drop, and then a valley that winds on with hardly any slope."""
     return 1 + 1e4 * (x[1] - np.sin(5 * x[0]) / 5) ** 2 - 1e-4 * x[0]
+
+
+def refuse_right_of_zero(x):
+    if x[0] > 0:
+        raise RuntimeError
+    return 1.0
+
+
+def exit_right_of_zero(x):
+    return os._exit(1) if x[0] > 0 else 1.0
 
 
 def hashed(x):

@@ -158,9 +158,10 @@ class Purpose(IntEnum):
     ANCHOR = 5  # it is the average
     SEARCH = 6  # there is no model to go by
     CLAIM = 7  # an empty round: the method would end here, if the check agrees
-    CHECK = 8  # it could refute that
-    DIFFERENCES = 9  # it measures the Jacobian of the residuals
-    LOOK_BACK = 10  # it seeks the slope of variables that f has stopped depending on
+    RETRY = 8  # an empty round: the check needs another try
+    CHECK = 9  # it could refute the claim
+    DIFFERENCES = 10  # it measures the Jacobian of the residuals
+    LOOK_BACK = 11  # it seeks the slope of variables that f has stopped depending on
 
 
 def is_sampling(purpose: Array) -> Array:

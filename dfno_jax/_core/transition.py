@@ -1,7 +1,7 @@
 """The algorithm: record each evaluation, and plan a new round when the last is complete."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,11 +14,13 @@ from dfno_jax._core.state import Best, Call, Method, Problem, Run, open_round
 from dfno_jax._core.status import Status
 from dfno_jax._core.step import Step, find_wall, model_step
 
+Stage = tuple[Callable[[Run], Array], Callable[..., Run]]  # when it is next, and what it does
+
 
 @full_precision
-def plan(run: Run, problem: Problem, method: Method) -> Run:
+def plan(run: Run, problem: Problem, method: Method, stages: Sequence[Stage] = ()) -> Run:
     """Open the next round, if the last is complete: find the sizes, iterate, or check the end."""
-    for is_next, stage in STAGES:
+    for is_next, stage in stages or STAGES:
         run = when(is_next(run), functools.partial(stage, problem=problem, method=method), run)
     return run
 
@@ -86,12 +88,13 @@ def awaits_iteration(run: Run) -> Array:
 
 
 # What may follow a complete round, in order. The first that opens a round ends the planning.
-STAGES: tuple[tuple[Callable[[Run], Array], Callable[..., Run]], ...] = (
+STAGES: tuple[Stage, ...] = (
     (lambda run: is_due(run) & start.is_sizing(run), start.resize),
     (lambda run: is_due(run) & check.is_checking(run), check.review),
     (awaits_iteration, iterate),
     (lambda run: is_due(run) & check.is_claimed(run), check.challenge),
 )
+SURVEYS = tuple(stage for stage in STAGES if stage[1] is not iterate)
 
 
 def _open_step(run: Run, points: Array, size: Array, choice: Choice, step: Step) -> Run:

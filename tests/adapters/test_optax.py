@@ -70,3 +70,20 @@ def test_importing_the_package_imports_nothing_optional():
         "import sys, dfno_jax; sys.exit(bool({'optax', 'matplotlib', 'tqdm'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_flax_updates_a_model_and_serialises_the_state():
+    nnx = pytest.importorskip("flax.nnx")
+    from flax import serialization
+
+    model, inputs = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), jnp.array([[0.0], [1.0], [2.0]])
+    optimizer = nnx.Optimizer(model, dfno.as_optax(), wrt=nnx.Param)
+    for _ in range(60):
+        value = jnp.mean((model(inputs) - (2 * inputs + 1)) ** 2)
+        optimizer.update(model, nnx.state(model, nnx.Param), value=value)
+    assert_allclose(model(inputs), 2 * inputs + 1, atol=1e-3)
+
+    fresh = dfno.as_optax().init(jnp.zeros(2))
+    state = jax.tree.map(lambda leaf: ~leaf if leaf.dtype == bool else leaf + 1, fresh)
+    restored = serialization.from_bytes(fresh, serialization.to_bytes(state))
+    jax.tree.map(assert_array_equal, restored, state)

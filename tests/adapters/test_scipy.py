@@ -39,12 +39,73 @@ def test_both_styles_of_callback():
     assert (stopped.success, 1e-3 < stopped.fun < 0.5) == (False, True)
 
 
+def test_linear_constraints_are_passed_on():
+    result = minimize(constraints=[optimize.LinearConstraint(np.ones(2), 0, 1)])
+    assert_allclose([*result.x, result.maxcv], [0.618796, 0.381204, 0], atol=1e-5)
+
+
 @pytest.mark.parametrize(
-    "constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint(np.ones(2), 0, 1)]]
+    "constraints", [{"type": "eq", "fun": sum}, [optimize.NonlinearConstraint(sum, 0, 1)]]
 )
-def test_constraints_are_refused(constraints):
-    with pytest.raises(ValueError, match="bounds only"):
+def test_other_constraints_are_refused_with_advice(constraints):
+    with pytest.raises(ValueError, match=r"LinearConstraint.*COBYQA"):
         minimize(constraints=constraints)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "native"),
+    [
+        ({"options": {"xatol": 1e-2}, "tol": 1e-9}, {"radius_final": 1e-2}),
+        (
+            {"options": {"final_tr_radius": 1e-2, "initial_tr_radius": 0.5}},
+            {"radius_final": 1e-2, "radius_init": 0.5},
+        ),
+        ({"options": {"f_target": 0.1}}, {"objective_limit": 0.1}),
+        ({"options": {"scale": False, "maxfev": np.inf}, "constraints": {}}, {}),
+        ({"tol": 0}, {"radius_final": 1e-100}),
+        ({"tol": 0.2}, {"radius_final": 0.2}),
+        ({"tol": 0.2, "options": {"scale": 1.0}}, {"radius_final": 0.1, "scale": 1.0}),
+        ({"bounds": [(-1, 0.5)]}, {"lower": -1, "upper": 0.5}),
+    ],
+)
+def test_what_scipys_own_methods_accept(keywords, native):
+    result = minimize(**keywords)
+    assert result.success
+    assert_array_equal(result.x, dfno.minimize(optimize.rosen, [0, 0], **native).x)
+
+
+def test_unknown_options_are_ignored_with_a_warning():
+    with pytest.warns(optimize.OptimizeWarning, match="adaptive, ftol"):
+        assert minimize(options={"ftol": 1e-9, "adaptive": True}).success
+
+
+TIMES = np.linspace(0, 3, 30)
+COUNTS = np.random.default_rng(0).poisson(np.exp(3 - TIMES))
+LINE = np.polyfit(TIMES, COUNTS, 1)
+
+
+@pytest.mark.filterwarnings("ignore:dfno_jax does not use derivatives")
+def test_statsmodels():
+    api = pytest.importorskip("statsmodels.api")
+    model = api.Poisson(COUNTS, api.add_constant(TIMES))
+    options = {"method": "minimize", "min_method": dfno.scipy_method, "maxiter": 500, "disp": False}
+    assert_allclose(model.fit(**options).params, model.fit(disp=False).params, rtol=1e-5)
+    assert model.fit(lower=[0, -0.5], **options).params[1] == -0.5
+
+
+def test_lmfit():
+    lmfit = pytest.importorskip("lmfit")
+    parameters = lmfit.create_params(slope=-1, height={"value": 5, "min": 0})
+    fitter = lmfit.Minimizer(lambda p: p["slope"] * TIMES + p["height"] - COUNTS, parameters)
+    found = fitter.scalar_minimize(method=dfno.scipy_method).params
+    assert_allclose([found["slope"].value, found["height"].value], LINE, rtol=1e-5)
+
+
+def test_iminuit():
+    iminuit = pytest.importorskip("iminuit")
+    fit = iminuit.Minuit(lambda a, b: np.sum((a * TIMES + b - COUNTS) ** 2), a=-1, b=5)
+    fit.limits["b"] = (0, None)
+    assert_allclose(fit.scipy(method=dfno.scipy_method).values, LINE, rtol=1e-5)
 
 
 def test_derivatives_are_ignored_with_a_warning():

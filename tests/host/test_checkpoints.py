@@ -152,6 +152,29 @@ def test_a_version_1_file_opens_whole():
     assert result.fun == pytest.approx(0.110269, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("name", "calls", "x0", "options"),
+    [
+        ("default", 25, [-1.2, 1], {}),
+        ("finished", 94, [-1.2, 1], {}),
+        ("units", 40, [600, 2e-8], {}),
+        ("explicit", 25, [-1.2, 1], {"scale": 1.0, "noisy": False}),
+        ("batch", 14, [-1.2, 1], {"batch_size": 4}),
+        ("noisy", 30, [-1.2, 1], {"noisy": True}),
+    ],
+)
+def test_the_script_that_wrote_a_version_1_file_resumes_it(path, name, calls, x0, options):
+    """Release 0.1.0 wrote these files. Never write them anew."""
+    sizes = [850, 3e-8] if name == "units" else 1
+    path.write_bytes(VERSION_1.with_name(f"checkpoint_v1_{name}.npz").read_bytes())
+    paid, fun = dfno.Optimizer.load(path).result.history, Recorded(lambda x: rosenbrock(x / sizes))
+    for budget in (calls + 2, 500):
+        result = dfno.minimize(fun, x0, checkpoint=path, max_evals=budget, **options)
+    assert_array_equal(result.history.x, [*paid.x, *fun.points])
+    assert (len(paid.fun), result.success) == (calls, True)
+    assert_allclose(result.x / sizes, 1, atol=1e-4)
+
+
 class Point(NamedTuple):
     rate: float
     shape: np.ndarray
@@ -186,7 +209,7 @@ def other_arrays(path):
         (other_arrays, "not a dfno_jax checkpoint"),
         (lambda path: rewrite(path, history_fun=np.array([None] * 9)), "damaged"),
         (lambda path: rewrite(path, history_fun=np.ones(2)), "damaged"),
-        (lambda path: rewrite(path, {"version": 2}), "version 2, which is newer"),
+        (lambda path: rewrite(path, {"version": 3}), "version 3, which is newer"),
         (lambda path: rewrite(path, x0=np.ones(2)), "different problem: x0"),
         (lambda path: rewrite(path, upper=np.ones(2)), "different problem: upper"),
         (lambda path: dfno.Optimizer([0, 0, 0]).save(path), "different problem: the shape"),

@@ -16,7 +16,9 @@ def forget_device(monkeypatch):
 def test_a_jaxlib_without_the_client_or_a_setting_still_compiles(x64, forget_device, monkeypatch):
     monkeypatch.delattr(jaxlib.xla_client, "make_cpu_client")
     monkeypatch.setattr(compiler, "_cpu_settings", lambda slots: {"xla_withdrawn_setting": True})
-    doubled = compiler.compile_for_host(lambda x: 2 * x, [3], slots=10)(np.arange(3.0))
+    doubled = compiler.compile_for_host(lambda x: 2 * x, [3], 10, compiler.host_device())(
+        np.arange(3.0)
+    )
     assert_array_equal(doubled, [0, 2, 4])
     assert doubled.device == jax.devices()[0]
 

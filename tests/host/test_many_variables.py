@@ -73,3 +73,10 @@ def test_solve_finds_the_same_minimum(x64):
     result = dfno.solve(squares, np.zeros(N), **BOX)
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, MINIMISER, atol=1e-5)
+
+
+def test_rounds_can_be_turned_off():
+    result = dfno.minimize(
+        squares, np.zeros(N), rounds=False, radius_init=0.1, max_evals=100, **BOX
+    )
+    assert result.nit == 100 - N

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from curves import CURVES, Fit
 from numpy.testing import assert_allclose
 from objectives import Recorded, hashed, rosenbrock, sphere, with_noise
 
@@ -77,3 +78,65 @@ def test_a_noisy_run_starts_from_few_points():
     fun = Recorded(with_noise(sphere(1), 0.01))
     result = dfno.minimize(fun, np.zeros(30), noisy=True, max_evals=120)
     assert sphere(1)(result.x) < 1
+
+
+def waves(x):
+    return -np.cos(x - [0.3, -0.2]).sum()
+
+
+@pytest.fixture(scope="module")
+def by_budget():
+    return {
+        budget: [
+            dfno.minimize(with_noise(waves, 0.1, seed), [1, 0.5], noisy=True, max_evals=budget)
+            for seed in range(40)
+        ]
+        for budget in (60, 240, 900)
+    }
+
+
+def test_the_answer_keeps_improving_with_the_budget(by_budget):
+    gaps = [np.mean([waves(result.x) + 2 for result in runs]) for runs in by_budget.values()]
+    assert gaps[2] < gaps[1] / 2 < gaps[0] / 4
+
+
+@pytest.mark.parametrize("budget", [60, 240, 900])
+def test_the_standard_error_covers_the_true_value(by_budget, budget):
+    scores = np.array([(each.fun - waves(each.x)) / each.fun_error for each in by_budget[budget]])
+    assert np.mean(abs(scores) < 2) >= 0.85
+    assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.5
+
+
+def test_the_radius_and_the_noise_do_not_run_away_on_a_periodic_objective(by_budget):
+    assert max(np.max(each.radius * each.scale) for each in by_budget[900]) < 2
+    assert_allclose([each.noise for each in by_budget[900]], 0.1, rtol=0.4)
+
+
+def test_the_ending_names_the_noise_floor(by_budget):
+    assert np.mean(["noise" in each.message for each in by_budget[240]]) > 0.8
+
+
+def test_the_estimate_follows_noise_that_grows_with_the_value():
+    def noise(seed):
+        rng = np.random.default_rng(seed)
+        return dfno.minimize(
+            lambda x: (0.1 + sphere(1)(x)) * (1 + 0.2 * rng.normal()), [4, -3], noisy=True
+        ).noise
+
+    assert np.median([noise(seed) for seed in range(7)]) == pytest.approx(0.02, rel=0.3)
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_sizes_are_found_under_noise(name):
+    def gap(seed, told):
+        fit, rng = Fit(name, seed), np.random.default_rng(seed)
+        result = dfno.minimize(
+            lambda p: fit.squares(p) * (1 + 0.01 * rng.normal()),
+            fit.guess,
+            noisy=True,
+            scale=fit.sizes if told else None,
+        )
+        return fit.squares(result.x) / fit.squares(fit.answer) - 1
+
+    found, told = (np.median([gap(seed, told) for seed in range(5)]) for told in (False, True))
+    assert found < max(3 * told, 0.002)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from objectives import crawl, rosenbrock, sphere, with_noise
+from objectives import crawl, rosenbrock
 from scipy import optimize
 
 import dfno_jax as dfno
@@ -69,14 +69,6 @@ def test_slow_progress_ends_the_run_in_any_units(unit, slow_radius, status):
 
 def test_zero_slow_steps_turns_the_test_off():
     assert dfno.minimize(crawl, [0, 1], max_slow_steps=0, max_evals=2000).status == Status.MAX_EVALS
-
-
-@pytest.mark.parametrize("level", [1e-1, 1e-3, 1e-5])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_stall_on_noise_suggests_noisy(level, seed):
-    result = dfno.minimize(with_noise(sphere(1), level, seed), np.zeros(4))
-    assert "noisy=True" in result.message
-    assert not result.success
 
 
 @pytest.mark.parametrize(

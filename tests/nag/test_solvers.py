@@ -209,7 +209,6 @@ def change_while_solving():
         (1, use_after_free),
         (2, change_while_solving),
         (2, lambda: nag.handle_solve_dfno(nag.handle_init(2), [0, 0])),
-        (2, lambda: nag.handle_solve_dfno_rcomm(make(), 1, np.zeros((2, 1)), np.zeros(1))),
         (4, lambda: nag.handle_solve_dfno(make(), [0, 0, 0], pytest.fail)),
         (4, lambda: nag.handle_set_linobj(make(), [1])),
         (4, lambda: nag.handle_solve_dfno_rcomm(make(), 0, np.zeros((2, 2)), np.zeros(1))),

@@ -14,6 +14,7 @@ LENGTH = 3e-3  # of the first radius,
 TOLERANCES = 30.0  # but at least this many times the accuracy wanted,
 ROUNDINGS = 100.0  # and this many times what the rounding of f lets a minimum be located to
 DIFFERENCE = 1e-4  # of the first radius, for the Jacobian of residuals
+RUNG = 10.0  # the factor between the lengths of two tries
 LONGEST = 1 / 3  # of the first radius
 BACK = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002)  # shares of the way that a flat variable has come
 BEYOND = 2  # points on its other side

@@ -36,7 +36,8 @@ def feasible_start(x0: Array, scale: Array, problem: Problem) -> tuple[Array, Ar
     size = terms(x0, problem) + xp.minimum(limits, abs(violations(x0, problem)))
     violated = (violations(x0, problem) / lengths).max().clip(min=0)
     found = project(xp.zeros_like(x0), slabs, ROUNDINGS * epsilon(x0) * (size / lengths + violated))
-    near = x0 + columns @ found.point
+    near, blur = x0 + columns @ found.point, ROUNDINGS * epsilon(x0) * violated * scale
+    near = xp.where((abs(near) < blur) & (near != x0), 0, near)  # or it would pass for a size
     start = nearest(near, scale, problem._replace(start=near))
 
     empty = (matrix == 0).all(axis=1) & ((lower > 0) | (upper < 0))

@@ -2,42 +2,81 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from dfno_jax._boundary.values import rounding
-from dfno_jax._core import control
 from dfno_jax._core.start import first_rows
 from dfno_jax._core.state import Method, Problem, Run
-from dfno_jax._core.status import Status
-from dfno_jax._core.transition import is_due, plan, upcoming
+from dfno_jax._core.transition import SURVEYS, awaits_iteration, is_due, iterate, plan, upcoming
 from dfno_jax._drivers.compiled import stepwise
 from dfno_jax._drivers.compiled.objective import evaluate_batch
+from dfno_jax._drivers.compiled.pool import DONE, run_pooled
+
+SHIFT = 8  # iterations of a batch for each turn of the other stages, which few members need
 
 Evaluate = Callable[[Array, Array, list[Array]], Array]  # of wanted, a point and parameters
+Pair = tuple[Run, Problem]
 
 
-def run_to_end(
-    run: Run, problem: Problem, method: Method, evaluate: Evaluate, parameters: list[Array]
-) -> tuple[Run, Problem]:
-    def evaluate_next(run: Run, problem: Problem, size: int) -> tuple[Run, Problem]:
-        points, wanted = upcoming(run, problem, size)
+def run_to_end(first: Pair, method: Method, evaluate: Evaluate, parameters: list[Array]) -> Pair:
+    def evaluate_next(pair: Pair, parameters: list[Array], size: int) -> Pair:
+        points, wanted = upcoming(*pair, size)
         call = functools.partial(
             evaluate_batch, lambda on, x: evaluate(on, x, parameters), wanted, points
         )
         shape = jax.eval_shape(call)
         values = lax.cond(wanted.any(), call, lambda: jnp.zeros(shape.shape, shape.dtype))
-        return stepwise.record(run, problem, method, points, values, wanted, rounding(values))
+        return stepwise.record(*pair, method, points, values, wanted, rounding(values))
 
-    # Planning comes first in the loop, so that it is compiled once and also follows the last round.
-    def advance(carry: tuple[Run, Problem]) -> tuple[Run, Problem]:
-        return evaluate_next(plan(*carry, method), carry[1], method.batch_size)
+    # These are jitted so as to be traced once, for a single run and for a batch.
+    @jax.jit
+    def complete_round(pair: Pair, parameters: list[Array]) -> Pair:
+        return lax.while_loop(
+            _awaits_values, lambda pair: evaluate_next(pair, parameters, method.batch_size), pair
+        )
 
-    def goes_on(carry: tuple[Run, Problem]) -> Array:
-        return is_due(carry[0]) | (control.status(*carry) == int(Status.RUNNING))
+    @jax.jit
+    def shift(pair: Pair, parameters: list[Array]) -> Pair:
+        def step(_: int, pair: Pair) -> Pair:
+            run, problem = pair
+            run = lax.cond(
+                awaits_iteration(run), lambda: iterate(run, problem, method), lambda: run
+            )
+            return complete_round((run, problem), parameters)
 
-    return lax.while_loop(
-        goes_on, advance, evaluate_next(run, problem, first_rows(len(problem.start), method))
-    )
+        return lax.fori_loop(0, SHIFT, step, (plan(*pair, method, SURVEYS), pair[1]))
+
+    @jax.custom_batching.custom_vmap
+    def finish(pair: Pair, parameters: list[Array]) -> Pair:
+        return lax.while_loop(
+            lambda pair: _rank(pair) != DONE, lambda pair: shift(pair, parameters), pair
+        )
+
+    @finish.def_vmap
+    def finish_batch(
+        size: int, batched: list[Any], pair: Pair, parameters: list[Array]
+    ) -> tuple[Pair, Any]:
+        pairs = jax.tree.map(
+            lambda leaf, each: leaf if each else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+            pair,
+            batched[0],
+        )
+        return run_pooled(shift, _rank, pairs, parameters, batched[1]), jax.tree.map(
+            lambda _: True, pair
+        )
+
+    size = first_rows(len(first[1].start), method)
+    return finish(evaluate_next(first, parameters, size), parameters)
+
+
+def _awaits_values(pair: Pair) -> Array:
+    return upcoming(*pair, 1)[1][0]
+
+
+def _rank(pair: Pair) -> Array:
+    """Planning also follows the last evaluation, since it may give a verdict."""
+    return jnp.where(is_due(pair[0]) | _awaits_values(pair), pair[0].progress.evaluations, DONE)

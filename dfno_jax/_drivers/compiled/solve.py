@@ -120,7 +120,7 @@ def _solve(
         return total_loss(outcome, inputs[0], method.loss)
 
     first = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
-    run, settled = run_to_end(*parts(first)[:3], evaluate, lax.stop_gradient(parameters))
+    run, settled = run_to_end(parts(first)[:2], method, evaluate, lax.stop_gradient(parameters))
     result = summarise(run, settled, method, layout, shape)
     x, value = with_derivatives(
         value_at,

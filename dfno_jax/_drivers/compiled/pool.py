@@ -1,0 +1,60 @@
+"""A batch of loops that end at different times.
+
+Under plain `vmap` every member is stepped until the last has ended. Here a fixed number of lanes
+take turns at the members that have not.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+LANES = 64  # members that a CPU steps at once; more leave its cache, and fewer pay for dispatch
+Tree = TypeVar("Tree")
+
+DONE = np.iinfo(np.int32).max
+
+
+def run_pooled(
+    shift: Callable[[Tree, list[Array]], Tree],
+    rank: Callable[[Tree], Array],
+    members: Tree,
+    inputs: list[Array],
+    batched: list[bool],
+) -> Tree:
+    """Apply `shift` to each member, with its inputs, until its `rank` is `DONE`.
+
+    The lowest ranks go first. Each device's share of the batch has its own lanes, so that a
+    sharded batch stays in place.
+    """
+    size = len(jax.tree.leaves(members)[0])
+    groups = jax.device_count() if size % jax.device_count() == 0 else 1
+    share = size // groups
+    shift_all = jax.vmap(shift, (0, [0 if each else None for each in batched]))
+
+    def group(leaf: Array) -> Array:
+        return leaf.reshape(groups, len(leaf) // groups, *leaf.shape[1:])
+
+    def take_turn(members: Tree) -> Tree:
+        if share <= LANES or jax.default_backend() != "cpu":
+            return shift_all(members, inputs)
+        chosen = jnp.argsort(group(jax.vmap(rank)(members)), axis=1)[:, :LANES]
+
+        def take(leaf: Array) -> Array:
+            taken = jax.vmap(operator.getitem)(group(leaf), chosen)
+            return taken.reshape(groups * LANES, *leaf.shape[1:])
+
+        def put_back(leaf: Array, new: Array) -> Array:
+            put = jax.vmap(lambda old, rows, new: old.at[rows].set(new, unique_indices=True))
+            return put(group(leaf), chosen, group(new)).reshape(leaf.shape)
+
+        own = [take(leaf) if each else leaf for leaf, each in zip(inputs, batched, strict=True)]
+        return jax.tree.map(put_back, members, shift_all(jax.tree.map(take, members), own))
+
+    return lax.while_loop(
+        lambda members: (jax.vmap(rank)(members) != DONE).any(), take_turn, members
+    )

@@ -1,0 +1,184 @@
+"""With no options, the answer is right or the status says that it is not."""
+
+import numpy as np
+import pytest
+from curves import CURVES, Fit
+from numpy.testing import assert_allclose, assert_array_equal
+from objectives import Recorded, drive, rosenbrock, sphere, with_noise
+
+import dfno_jax as dfno
+from dfno_jax import Status
+
+pytestmark = pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid", "ignore:divide")
+
+
+def rotation(n, seed=0):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 4}, {"model": "classic"}])
+@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_in_natural_units(name, seed, options):
+    fit = Fit(name, seed)
+    result = dfno.minimize(fit.squares, fit.guess, **options)
+    assert result.success
+    assert_allclose(result.x, fit.answer, rtol=1e-4)
+    assert np.all(abs(np.log10(result.scale / fit.sizes)) < 2)
+
+
+def test_a_narrow_peak_far_from_zero():
+    def peak(p):
+        return p[0] * np.exp(-(((np.linspace(3, 5, 60) - p[1]) / p[2]) ** 2) / 2)
+
+    result = dfno.minimize(
+        lambda p: np.sum((peak(p) - peak([200, 3.9, 0.2])) ** 2), [300, 4.05, 0.3]
+    )
+    assert result.success
+    assert_allclose(abs(result.x), [200, 3.9, 0.2], rtol=1e-5)
+
+
+def tiny(x):
+    return (x[0] / 1e-10 - 2) ** 2 + (x[1] - 3) ** 2
+
+
+def test_a_tiny_variable():
+    result = dfno.minimize(tiny, [1e-10, 1])
+    assert result.status == Status.CONVERGED
+    assert_allclose(result.x, [2e-10, 3], rtol=1e-5)
+
+
+def test_a_steep_objective_is_not_said_to_fail():
+    result = dfno.minimize(tiny, [1e-10, 1], scale=1.0)
+    assert result.status != Status.RESCUE_FAILED
+    assert not result.success or result.x[1] == pytest.approx(3, abs=1e-4)
+
+
+@pytest.mark.parametrize("x0", [(1e-13, 1), (1e-13, -1e-9), (3e4, 1e-3), (0, 0)])
+def test_a_start_whose_size_is_an_accident(x0):
+    result = dfno.minimize(sphere([2, 5]), x0)
+    assert result.status == Status.CONVERGED
+    assert_allclose(result.x, [2, 5], rtol=1e-5)
+
+
+@pytest.mark.parametrize("answer", [1e-7, 1e7])
+def test_a_variable_that_ends_far_from_its_first_size(answer):
+    result = dfno.minimize(lambda x: np.log(x[0] / answer) ** 2 + (x[1] - 2) ** 2, [1, 1], lower=0)
+    assert result.success
+    assert_allclose(result.x, [answer, 2], rtol=1e-4)
+
+
+def test_given_units_keep_their_meaning():
+    def first_steps(**options):
+        history = dfno.minimize(sphere(0), [50, 0.02], max_evals=3, **options).history
+        return np.diag(history.x[1:] - history.x[0])
+
+    assert_allclose(first_steps(), [5, 0.002])
+    assert_allclose(first_steps(scale=1), [5, 5])
+    assert_allclose(first_steps(radius_init=0.5), [0.5, 0.5])
+    assert_allclose(first_steps(radius_init=0.5, scale="auto"), [25, 0.01])
+
+
+def test_radius_final_bounds_the_error_in_the_users_units():
+    result = dfno.minimize(lambda x: np.sum(((x - 3e6) / 1e6) ** 4), [2e6, 5e6], radius_final=1e-2)
+    assert_allclose(result.x, 3e6, atol=0.1, rtol=0)
+    assert_allclose(dfno.minimize(tiny, [1e-10, 1], radius_final=0.2).x, [2e-10, 3], rtol=1e-2)
+
+
+@pytest.mark.parametrize("answer", np.linspace(0.01, 0.1, 10))
+def test_a_maximum_on_a_bound(answer):
+    def fun(t):
+        return 12 * np.log(1 + 4 * t**2) + 48 * np.log(1 + (1 + 4 * answer**2) / 3 / (1 + 4 * t**2))
+
+    assert dfno.minimize(fun, 1.0, lower=0).x == pytest.approx(answer, abs=1e-4)
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_a_start_on_a_saddle(n):
+    def fun(x):
+        z = rotation(n) @ x
+        return 1e3 * (z[0] ** 2 - 1e-3) ** 2 + z[1:] @ z[1:]
+
+    assert dfno.minimize(fun, np.zeros(n)).fun < 1e-9
+
+
+def printed(x):
+    return float(f"{1000 + rosenbrock(x):.6g}")
+
+
+def test_values_read_from_printed_output():
+    result = dfno.minimize(printed, [-1.2, 1])
+    assert rosenbrock(result.x) < 0.05
+    assert "rounded" in result.message
+    assert "float64" not in result.message
+
+
+@pytest.mark.parametrize("penalty", [np.nan, 0.0, 1e3, 1e6, 1e30])
+def test_a_penalty_of_any_height_is_a_wall(penalty):
+    result = dfno.minimize(lambda x: -x[0] * x[1] if x @ [1, 2] <= 4 else penalty, [0.3, 0.6])
+    assert result.fun == pytest.approx(-2, abs=2e-3)
+    assert result.status == Status.RESCUE_FAILED
+    assert "edge" in result.message
+    assert ("fails" in result.message) == np.isnan(penalty)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_that_was_not_declared(seed):
+    rng = np.random.default_rng(seed)
+    fun = Recorded(lambda x: rng.binomial(1024, (1 + np.cos(x).mean()) / 2) / 512 - 1)
+    result = dfno.minimize(fun, rng.uniform(1, 2.5, 4))
+    assert np.cos(result.x).mean() < -0.95
+    assert "went on as a noisy one" in result.message
+    assert_array_equal(result.history.fun, fun.values)
+
+
+@pytest.mark.parametrize("level", [1e-1, 1e-3, 1e-5])
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_false_forbids_that(level, seed):
+    result = dfno.minimize(with_noise(sphere(1), level, seed), np.zeros(4), noisy=False)
+    assert "noisy=True" in result.message
+    assert not result.success
+
+
+def test_a_checkpoint_resumes_across_the_switch(tmp_path):
+    whole, optimizer = dfno.minimize(printed, [-1.2, 1]), dfno.Optimizer([-1.2, 1])
+    while "noisy one" not in optimizer.result.message:
+        drive(optimizer, printed, 1)
+    for calls in optimizer.result.nfev + np.array([-3, 0, 1, 30]):
+        dfno.minimize(printed, [-1.2, 1], checkpoint=tmp_path / "run", max_evals=calls)
+    result = dfno.minimize(printed, [-1.2, 1], checkpoint=tmp_path / "run")
+    assert_array_equal(result.history.x, whole.history.x)
+    assert result.message == whole.message
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kink_is_solved_or_is_no_success(seed):
+    result = dfno.minimize(
+        lambda x: abs(rotation(4, seed) @ (x - [1, 2, -1, 0.5])).max(), np.zeros(4)
+    )
+    assert result.fun < 1e-5 or not result.success
+
+
+def test_a_kink_is_named_and_a_norm_that_reaches_zero_succeeds():
+    kinked = dfno.minimize(lambda x: 3 + abs(x - 1).sum(), [0, 0])
+    assert (kinked.success, "kink" in kinked.message) == (False, True)
+    assert dfno.minimize(lambda x: np.linalg.norm(x - [1, 2]), [0, 0]).success
+
+
+def saturation(p):
+    times = np.linspace(0.5, 10, 20)
+    return np.sum((p["a"] * -np.expm1(-p["b"] * times) - 5 * -np.expm1(-0.8 * times)) ** 2)
+
+
+@pytest.mark.parametrize(
+    "start", [{"a": 1.0, "b": 3.0}, {"a": 0.1, "b": 10.0}, {"a": 4.0, "b": 200.0}]
+)
+def test_the_run_looks_back_from_a_plateau(start):
+    result = dfno.minimize(saturation, start)
+    assert result.x == pytest.approx({"a": 5, "b": 0.8}, rel=1e-4)
+
+
+def test_a_variable_without_effect_is_named():
+    result = dfno.minimize(lambda p: 1 + (p["a"] - 2) ** 2, {"a": 1.0, "{b}": 3.0})
+    assert result.x["a"] == pytest.approx(2)
+    assert "depends on x['{b}']," in result.message
