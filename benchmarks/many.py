@@ -2,9 +2,10 @@
 
 Each is a 4-variable Rosenbrock function with its own stiffness, shift and box. It counts as
 solved within a share of 1e-6 of the gap between the start and the least value, which L-BFGS-B
-finds with exact gradients.
+finds with exact gradients. Then 1,024 fits of a decay curve, beside a loop over SciPy.
 """
 
+import argparse
 import functools
 import time
 import warnings
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from peers import SOLVERS, Settings
 from scipy import optimize
 from tqdm import tqdm
@@ -55,13 +57,17 @@ def nelder_mead(stiffness, shift, lower, upper):
     return jnp.stack(solution.value).clip(lower, upper)
 
 
-def batched(solver, problems, dtype):
+def batched(solver, problems, dtype="float64", devices=1):
+    """The points, the seconds to run, and the seconds to compile."""
+    mesh = jax.make_mesh((devices,), ("batch",), (AxisType.Auto,), devices=jax.devices()[:devices])
     with jax.enable_x64(dtype == "float64"):
-        arrays = [jnp.asarray(array, dtype) for array in problems]
-        compiled = jax.jit(jax.vmap(solver)).lower(*arrays).compile()
+        arrays = [array.astype(dtype) for array in problems]
+        arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("batch")))
         began = time.perf_counter()
+        compiled = jax.jit(jax.vmap(solver)).lower(*arrays).compile()
+        ready = time.perf_counter()
         points = np.asarray(compiled(*arrays), float)
-        return points, time.perf_counter() - began
+        return points, time.perf_counter() - ready, ready - began
 
 
 def looped(name, problems, count):
@@ -72,7 +78,7 @@ def looped(name, problems, count):
     ):
         fun = functools.partial(valley, stiffness=stiffness, shift=shift)
         points.append(SOLVERS[name](fun, np.zeros(N), lower, upper, SETTINGS))
-    return points, (time.perf_counter() - began) * COUNT / count
+    return points, (time.perf_counter() - began) * COUNT / count, 0
 
 
 def least_value(stiffness, shift, lower, upper):
@@ -85,7 +91,28 @@ def least_value(stiffness, shift, lower, upper):
     ).fun
 
 
-def main():
+def decay(p, observed, xp=jnp):
+    return p[0] * xp.exp(-p[1] * np.linspace(0, 5, 40)) + p[2] - observed
+
+
+def fits():
+    rng = np.random.default_rng(0)
+    observed = np.array([decay(p, 0, np) for p in rng.uniform(0.5, 2, (COUNT, 3))])
+    observed += 0.02 * rng.normal(size=observed.shape)
+    points, seconds, compiling = batched(
+        lambda data: dfno.solve_least_squares(decay, jnp.ones(3), (data,)).x, [observed]
+    )
+    began = time.perf_counter()
+    theirs = [optimize.least_squares(decay, np.ones(3), args=(data, np)).x for data in observed]
+    loop = time.perf_counter() - began
+    same = np.mean(np.abs(points - theirs).max(axis=1) < 1e-3)
+    print(
+        f"least squares: {seconds:.2f} s, after {compiling:.0f} s to compile; "
+        f"{seconds / loop:.2f} of a loop over SciPy, whose answer it has on {same:.1%}"
+    )
+
+
+def valleys(devices):
     problems = make_problems()
     least = np.array([least_value(*problem) for problem in zip(*problems, strict=True)])
 
@@ -94,20 +121,27 @@ def main():
         return values - least[: len(values)]
 
     runs = {
-        "dfno_jax, float64": batched(ours, problems, "float64"),
-        "dfno_jax, float32": batched(ours, problems, "float32"),
-        "optimistix Nelder-Mead": batched(nelder_mead, problems, "float64"),
+        "dfno_jax, float64": batched(ours, problems, devices=devices),
         "NLopt BOBYQA": looped("NLopt BOBYQA", problems, COUNT),
-        "COBYQA": looped("COBYQA", problems, COUNT // 8),
     }
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    print(f"{'':24}{'seconds':>9}{'times COBYQA':>14}{'solved':>9}{'median gap':>12}")
-    for name, (points, seconds) in runs.items():
-        shares = gaps(points) / gaps(np.zeros_like(points))
-        speed, solved = runs["COBYQA"][1] / seconds, np.mean(shares <= TOLERANCE)
-        print(f"{name:24}{seconds:9.2f}{speed:14.1f}{solved:9.1%}{np.median(abs(shares)):12.0e}")
+    if devices == 1:
+        runs["dfno_jax, float32"] = batched(ours, problems, "float32")
+        runs["optimistix Nelder-Mead"] = batched(nelder_mead, problems)
+        runs["COBYQA"] = looped("COBYQA", problems, COUNT // 16)
+    print(f"{'':24}{'seconds':>9}{'over NLopt':>12}{'solved':>9}{'to compile':>12}")
+    for name, (points, seconds, compiling) in runs.items():
+        solved = np.mean(gaps(points) / gaps(np.zeros_like(points)) <= TOLERANCE)
+        ratio = seconds / runs["NLopt BOBYQA"][1]
+        print(f"{name:24}{seconds:9.2f}{ratio:12.2f}{solved:9.1%}{compiling:12.0f}", flush=True)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--devices", type=int, default=1, help="shard the batch over this many")
+    devices = parser.parse_args().devices
+    jax.config.update("jax_num_cpu_devices", devices)
     warnings.simplefilter("ignore")
-    main()
+    print(f"JAX {jax.__version__} on {devices} of {jax.devices()[0].device_kind}")
+    valleys(devices)
+    if devices == 1:
+        fits()

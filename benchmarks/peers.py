@@ -4,6 +4,7 @@ import contextlib
 from typing import NamedTuple
 
 import cobyqa
+import dfols
 import nlopt
 import numpy as np
 import pybobyqa
@@ -19,15 +20,14 @@ class Settings(NamedTuple):
     noisy: bool = False
 
 
-def run_dfno(fun, x0, lower, upper, settings):
+def run_dfno(fun, x0, lower, upper, settings, constraints=(), entry=dfno.minimize):
     budget, radius_init, radius_final, noisy = settings
     radii = {"radius_init": radius_init, "radius_final": radius_final}
-    return dfno.minimize(
-        fun, x0, lower=lower, upper=upper, max_evals=budget, noisy=noisy, progress=False, **radii
-    ).x
+    region = {"lower": lower, "upper": upper, "constraints": constraints}
+    return entry(fun, x0, max_evals=budget, noisy=noisy, progress=False, **region, **radii).x
 
 
-def run_cobyqa(fun, x0, lower, upper, settings):
+def run_cobyqa(fun, x0, lower, upper, settings, constraints=()):
     budget, radius_init, radius_final, _ = settings
     options = {
         "maxfev": budget,
@@ -35,7 +35,9 @@ def run_cobyqa(fun, x0, lower, upper, settings):
         "radius_init": radius_init,
         "radius_final": radius_final,
     }
-    return cobyqa.minimize(fun, x0, bounds=optimize.Bounds(lower, upper), options=options).x
+    return cobyqa.minimize(
+        fun, x0, bounds=optimize.Bounds(lower, upper), constraints=constraints, options=options
+    ).x
 
 
 def run_nlopt(fun, x0, lower, upper, settings):
@@ -75,6 +77,42 @@ def run_lbfgsb(fun, x0, lower, upper, settings):
     ).x
 
 
+def run_cobyla(fun, x0, lower, upper, settings, constraints):
+    options = {
+        "maxiter": settings.budget,
+        "rhobeg": settings.radius_init,
+        "tol": settings.radius_final,
+    }
+    region = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
+    return optimize.minimize(fun, x0, method="COBYLA", options=options, **region).x
+
+
+def run_dfno_residuals(fun, x0, lower, upper, settings):
+    return run_dfno(fun, x0, lower, upper, settings, entry=dfno.least_squares)
+
+
+def run_dfols(fun, x0, lower, upper, settings):
+    budget, radius_init, radius_final, noisy = settings
+    bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
+    radii = {"rhobeg": radius_init, "rhoend": radius_final}
+    return dfols.solve(
+        fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii
+    ).x
+
+
+def run_scipy_residuals(fun, x0, lower, upper, settings):
+    tolerances = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+    return optimize.least_squares(
+        fun, x0, bounds=(lower, upper), max_nfev=settings.budget, **tolerances
+    ).x
+
+
+CONSTRAINED = {"dfno_jax": run_dfno, "COBYQA": run_cobyqa, "COBYLA": run_cobyla}
+LEAST_SQUARES = {
+    "dfno_jax": run_dfno_residuals,
+    "DFO-LS": run_dfols,
+    "SciPy least_squares": run_scipy_residuals,
+}
 SOLVERS = {
     "dfno_jax": run_dfno,
     "COBYQA": run_cobyqa,

@@ -1,6 +1,6 @@
 """The solver's own time beside its peers', on Rosenbrock's function in [-2, 2]^n.
 
-python benchmarks/speed.py [steps] [noisy] [start] [busy] [large]
+python benchmarks/speed.py [steps] [noisy] [start] [busy] [residuals] [saves] [large]
 """
 
 import argparse
@@ -15,26 +15,50 @@ import jax
 import numpy as np
 from peers import SOLVERS, Settings
 
+import dfno_jax as dfno
+
 CORES = os.cpu_count()
 BARE = """
 import jax, numpy as np
 jax.jit(jax.numpy.linalg.solve)(np.eye(5), np.ones(5)).block_until_ready()
 """
-FIRST_SOLVE = """
+PRELUDE = """
 import dfno_jax, numpy as np
 rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+"""
+FIRST_SOLVE = (
+    PRELUDE
+    + """
 assert dfno_jax.minimize(rosenbrock, -np.ones(5), lower=-2, upper=2).success
 """
-TIMED_SOLVE = """
-import dfno_jax, numpy as np
-rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+)
+TIMED_SOLVE = (
+    PRELUDE
+    + """
 for budget in (2, 2000):  # the first compiles
     result = dfno_jax.minimize(rosenbrock, -np.ones(20), lower=-2, upper=2, max_evals=budget)
 print(result.timings.solver / result.nfev)
 """
-LARGE = """
-import resource, time, dfno_jax, numpy as np
-rosenbrock = lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+)
+RESIDUALS = (
+    PRELUDE
+    + """
+import resource, sys, tempfile
+times = np.linspace(0, 1, int(sys.argv[1]))
+waves = lambda x: sum(np.sin(3 * k * times + x[k]) * (1 + x[k]) for k in range(10))
+observed = waves(np.ones(10)) + 0.1 * np.cos(1e4 * times)
+with tempfile.TemporaryDirectory() as folder:
+    for options in ({"max_evals": 2}, {"checkpoint": folder + "/run"}, {}):  # the first compiles
+        result = dfno_jax.least_squares(lambda x: waves(x) - observed, np.full(10, 0.6), **options)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(f"{times.size:,} residuals: {result.status.name} in {result.nfev} evaluations, of "
+      f"{1e3 * result.timings.solver / result.nfev:.0f} ms each; peak memory {peak:.2f} GiB")
+"""
+)
+LARGE = (
+    PRELUDE
+    + """
+import resource, time
 clock = []
 result = dfno_jax.minimize(rosenbrock, -np.ones(1000), lower=-2, upper=2, max_evals=1031,
                            callback=lambda result: clock.append(time.perf_counter()))
@@ -42,6 +66,7 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 print(f"n = 1,000: f falls from {result.history.fun[0]:.0f} to {result.fun:.0f} in {result.nit} "
       f"steps of {np.median(np.diff(clock)):.2f} s; peak memory {peak:.2f} GiB")
 """
+)
 
 
 def rosenbrock(x):
@@ -125,7 +150,42 @@ def busy():
         return np.mean([float(solve.communicate()[0]) for solve in solves])
 
     ratio = np.median([crowded_seconds(CORES) / crowded_seconds(1) for _ in range(3)])
-    print(f"a solve on each core: OpenBLAS's threads make a step take {ratio:.1f} times as long")
+    print(f"a solve on each core: a step takes {ratio:.2f} times as long as with one BLAS thread")
+
+
+def residuals():
+    for count in (25_000, 50_000, 100_000):
+        subprocess.run([sys.executable, "-c", RESIDUALS, str(count)], check=True)
+
+
+def saves():
+    """A callback and a save at n = 10, early and late in a run of 5,000 evaluations."""
+    rng, clock = np.random.default_rng(0), []
+    endless = {
+        "max_evals": 5000,
+        "noisy": True,
+        "num_points": 21,
+        "max_restarts": 10**6,
+        "max_failed_restarts": 10**6,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, more in (
+            ("a callback", {"callback": id}),
+            ("a checkpoint", {"checkpoint": f"{folder}/run"}),
+        ):
+            clock.clear()
+            dfno.minimize(
+                lambda x: clock.append(time.perf_counter()) or x @ x + rng.normal(),
+                np.ones(10),
+                **endless,
+                **more,
+            )
+            early, late = (
+                1e3 * np.median(np.diff(part)) for part in (clock[100:400], clock[-300:])
+            )
+            print(
+                f"with {name}: {early:.2f} ms for each evaluation early on, and {late:.2f} ms late"
+            )
 
 
 def large():
@@ -133,7 +193,7 @@ def large():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, noisy, start, busy, large)}
+    parts = {part.__name__: part for part in (steps, noisy, start, busy, residuals, saves, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="default: all")
     warnings.simplefilter("ignore")

@@ -21,23 +21,16 @@ def simulate(birth, predation, growth, death):
     return solve_ivp(change, (0, YEARS[-1]), [10, 3], t_eval=YEARS, rtol=1e-8, atol=1e-10).y
 
 
-def misfit(rates, observed):
-    return np.mean(np.log(simulate(**rates) / observed) ** 2)
+def residuals(rates, observed):
+    return np.log(simulate(**rates) / observed)
 
 
-def report(result):
-    if result.nit % 10 == 0:
-        print(f"{result.nfev:4} simulations, misfit {result.fun:.6f}")
-
-
-errors = np.random.default_rng(0).normal(0, 0.02, (2, YEARS.size))
+errors = np.random.default_rng(1).normal(0, 0.02, (2, YEARS.size))
 observed = simulate(**TRUE_RATES) * np.exp(errors)
 guess = {"birth": 0.7, "predation": 0.3, "growth": 0.2, "death": 0.7}
 
-result = dfno.minimize(
-    misfit, guess, args=(observed,), lower=0.05, upper=2.0, callback=report, progress=False
-)
+result = dfno.least_squares(residuals, guess, args=(observed,), lower=0.05, upper=2.0)
 
-print(result.message)
+print(f"{result.nfev} simulations. {result.message}")
 for name, rate in TRUE_RATES.items():
-    print(f"{name:>10}: {result.x[name]:.3f}  (true {rate})")
+    print(f"{name:>10}: {result.x[name]:.4f} +/- {result.std_error[name]:.4f}  (true {rate})")

@@ -45,6 +45,7 @@ result = dfno.minimize(
 
 state = prepare(result.x)
 print(f"after {result.nfev} evaluations with noise of about {result.noise:.3f}:")
-print(f"  estimated energy {result.fun:.3f}, luckiest draw {result.history.fun.min():.3f}")
+print(f"  estimated energy {result.fun:.3f} +/- {result.fun_error:.3f}")
+print(f"  luckiest draw    {result.history.fun.min():.3f}")
 print(f"  true energy      {state @ HAMILTONIAN @ state:.3f}")
 print(f"  ground state     {np.linalg.eigvalsh(HAMILTONIAN)[0]:.3f}")

@@ -12,13 +12,14 @@ def decay(curve):
     return curve["height"] * jnp.exp(-curve["rate"] * TIMES) + curve["floor"]
 
 
-def misfit(curve, observed):
-    return jnp.log1p(((decay(curve) - observed) / 0.05) ** 2).sum()  # tolerant of outliers
+def residuals(curve, observed):
+    return decay(curve) - observed
 
 
 def fit(observed):
     guess = {"height": observed[0] - observed[-1], "rate": 1.0, "floor": observed[-1]}
-    return dfno.solve(misfit, guess, args=(observed,), lower=0.0, upper=10.0)
+    robust = {"loss": "cauchy", "loss_scale": 0.05}  # tolerant of outliers
+    return dfno.solve_least_squares(residuals, guess, args=(observed,), lower=0.0, **robust)
 
 
 curve_key, noise_key = jax.random.split(jax.random.key(0))
@@ -30,3 +31,4 @@ results = jax.jit(jax.vmap(fit))(observed)
 
 print(f"{results.success.sum()} of {COUNT} fits converged")
 print(f"median error of the rate: {jnp.median(abs(results.x['rate'] - rates)):.3f}")
+print(f"median standard error:    {jnp.nanmedian(results.std_error['rate']):.3f}")

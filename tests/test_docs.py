@@ -12,6 +12,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 
 
+@pytest.mark.filterwarnings("ignore:dfno_jax does not use derivatives")
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -26,6 +27,11 @@ def test_the_links_lead_somewhere(page):
         path = PAGES[page].parent / target
         assert path.exists()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in TEXTS[path.name].lower()
+
+
+def test_every_public_name_is_in_the_api_reference_and_the_citation_is_current():
+    assert all(f"::: dfno_jax.{name}\n" in TEXTS["api.md"] for name in dfno.__all__)
+    assert f"version: {dfno.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_every_option_and_status_is_documented():

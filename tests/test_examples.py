@@ -3,10 +3,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import optimize
+
+
+def agrees_with_curve_fit(result, residuals, observed, TRUE_RATES, **_):
+    def curve(_, *rates):
+        return residuals(dict(zip(TRUE_RATES, rates, strict=True)), observed).ravel()
+
+    rates, covariance = optimize.curve_fit(curve, None, np.zeros(50), list(TRUE_RATES.values()))
+    found = [[each[name] for name in TRUE_RATES] for each in (result.x, result.std_error)]
+    return np.allclose(found, [rates, np.sqrt(np.diag(covariance))], rtol=1e-2)
+
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CHECKS = {
-    "calibrate_ode": lambda result, TRUE_RATES, **_: result.x == pytest.approx(TRUE_RATES, rel=0.1),
+    "calibrate_ode": agrees_with_curve_fit,
+    "portfolio": lambda result, **_: (
+        result.success and result.x["property"] + result.x["stocks"] == pytest.approx(0.6)
+    ),
     "tune_svm": lambda result, **_: result.fun > 0.48,
     "ask_and_tell": lambda optimizer, throw, **_: (
         optimizer.result.fun >= max(throw(30, angle) for angle in range(30, 45))

@@ -1,4 +1,5 @@
-"""A picture of a run."""
+"""A picture of a run. Both its gaps and its distances shrink by orders of magnitude, so both are
+drawn on a log scale."""
 
 from typing import Any
 
@@ -11,85 +12,116 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError("plot() needs matplotlib: install it, or the extra 'plot'.") from error
 
 MOST_PANELS = 12  # beyond this the variables share one
+MOST_MARKERS = 500  # more residuals are drawn as a line
 COLUMNS = 3
 
 
-def draw(
-    title: str, layout: Layout, history: Any, sign: float, lower: np.ndarray, upper: np.ndarray
-) -> Figure:
-    values, labels = history.fun, layout.labels()
-    points = np.hstack([leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(history.x)])
+def draw(title: str, result: Any, layout: Layout, sign: float, box: tuple[Any, Any]) -> Figure:
+    values, labels, x = result.history.fun, layout.labels(), layout.flatten(result.x, "x")
+    points = np.hstack(
+        [leaf.reshape(len(values), -1) for leaf in jax.tree.leaves(result.history.x)]
+    )
+    panels = len(labels) if len(labels) <= MOST_PANELS else 0
+    columns = 2 if panels == 4 else min(max(panels, 1), COLUMNS)
+    rows, fitted = -(-panels // columns), result.residuals is not None
+    heights = [1.7] + [1] * (rows + fitted)
+    figure = plt.figure(figsize=(10, 1.9 * sum(heights)), layout="constrained")
+    figure.suptitle(title)
+    grid = figure.add_gridspec(len(heights), 2 * columns, height_ratios=heights)
 
-    panels = len(labels) if len(labels) <= MOST_PANELS else 1
-    columns = 2 if panels == 4 else min(panels, COLUMNS)
-    rows = -(-panels // columns)
-    figure = plt.figure(figsize=(9, 3.4 + 1.9 * rows), layout="constrained")
-    grid = figure.add_gridspec(rows + 1, columns, height_ratios=[1.7] + [1] * rows)
-    top = figure.add_subplot(grid[0, :])
-    leaders = _draw_values(top, values, sign)
-    top.set_title(title)
-
+    top = figure.add_subplot(grid[0, :columns])
+    leaders = _draw_values(top, sign * values, sign * result.fun, result.noise)
+    top.xaxis.set_major_locator(MaxNLocator(integer=True))
+    paths = _trailing_mean(points) if result.noise > 0 else points[leaders]
+    distances = abs(paths - x) / layout.flatten(result.scale, "scale")
+    _draw_distances(figure.add_subplot(grid[0, columns:], sharex=top), distances, labels[:panels])
     for panel in range(panels):
-        axes = figure.add_subplot(grid[1 + panel // columns, panel % columns], sharex=top)
-        if panels == len(labels):
-            bounds = lower[panel], upper[panel]
-            _draw_path(axes, points[:, panel], leaders, np.isfinite(values), bounds)
-            axes.set_title(labels[panel], fontsize="medium", parse_math=False)
-        else:
-            _draw_paths_together(axes, points, leaders, lower, upper)
-    figure.supxlabel("evaluations", fontsize="medium")
+        row, column = divmod(panel, columns)
+        axes = figure.add_subplot(grid[1 + row, 2 * column : 2 * column + 2], sharex=top)
+        bounds = box[0][panel], box[1][panel]
+        _draw_path(
+            axes, points[:, panel], paths[:, panel], np.isfinite(values), bounds, f"C{panel}"
+        )
+        axes.set_title(f"{labels[panel]} = {x[panel]:.6g}", fontsize="medium", parse_math=False)
+    if fitted:
+        _draw_residuals(figure.add_subplot(grid[-1, :]), result.residuals)
     return figure
 
 
-def _draw_values(axes: Axes, values: np.ndarray, sign: float) -> np.ndarray:
+def _draw_values(axes: Axes, costs: np.ndarray, final: float, noise: float) -> np.ndarray:
     """Returns the index of the best call so far, after each call."""
-    calls, finite = np.arange(1, len(values) + 1), np.isfinite(values)
-    costs = np.where(finite, sign * values, np.inf)
-    least = np.minimum.accumulate(costs)
-    leaders = np.maximum.accumulate(np.where(costs <= least, calls - 1, 0))
-    best = np.where(np.isfinite(least), sign * least, np.nan)
+    calls, finite = np.arange(1, len(costs) + 1), np.isfinite(costs)
+    gaps = np.where(finite, costs - final, np.inf)
+    least = np.minimum.accumulate(gaps)
+    leaders = np.maximum.accumulate(np.where(gaps <= least, calls - 1, 0))
+    best = np.where(np.isfinite(least), least, np.nan)
 
     # A penalty far outside the range of the best values would flatten the picture.
-    ordinary = finite & (abs(values) <= 1e3 * np.nanmax(abs(best), initial=1e-300))
-    axes.plot(calls[ordinary], values[ordinary], ".", color="0.7", markersize=4, label="evaluated")
-    axes.step(calls, best, where="post", label="best so far")
+    ordinary = finite & (gaps <= 1e3 * np.nanmax(best, initial=noise))
+    axes.plot(calls[ordinary], gaps[ordinary], ".", color="0.7", markersize=4, label="evaluated")
+    if noise > 0:
+        axes.axhspan(-noise, noise, color="C0", alpha=0.2, label="noise")
+        axes.set_yscale("symlog", linthresh=3 * noise)
+    else:
+        axes.step(calls, best, where="post", color="k", label="best so far")
+        if (gaps[ordinary] > 0).any():
+            axes.set_yscale("log", nonpositive="mask")
     if not finite.all():
-        height = np.full((~finite).sum(), 0.97)
-        along_top = axes.get_xaxis_transform()
+        height, along_top = np.full((~finite).sum(), 0.97), axes.get_xaxis_transform()
         axes.plot(calls[~finite], height, "x", color="C3", transform=along_top, label="failed")
-    shown = values[ordinary]
-    if shown.size and shown.min() >= 0 and shown.max() > 100 * shown.min():
-        axes.set_yscale("log", nonpositive="mask")
-    axes.set_ylabel("objective")
-    axes.legend(loc="best")
+    axes.set(xlabel="evaluations", ylabel="gap to the final value")
+    axes.legend(loc="best", fontsize="small")
     return leaders
+
+
+def _trailing_mean(points: np.ndarray) -> np.ndarray:
+    """Under noise the lowest draw is luck, and the calls lie round the estimate."""
+    ends = np.arange(1, len(points) + 1)
+    starts, sums = 2 * ends // 3, np.vstack([0 * points[0], points.cumsum(axis=0)])
+    return (sums[ends] - sums[starts]) / (ends - starts)[:, None]
+
+
+def _draw_distances(axes: Axes, distances: np.ndarray, labels: list[str]) -> None:
+    calls = np.arange(1, len(distances) + 1)
+    lines = axes.step(calls, distances, where="post", linewidth=1)
+    if (distances > 0).any():
+        axes.set_yscale("log", nonpositive="mask")
+    axes.set(xlabel="evaluations", ylabel="distance to the final x, in sizes")
+    if labels:
+        legend = axes.legend(
+            lines, labels, loc="lower left", fontsize="small", ncols=1 + len(labels) // 7
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
 
 
 def _draw_path(
     axes: Axes,
+    called: np.ndarray,
     path: np.ndarray,
-    leaders: np.ndarray,
     finite: np.ndarray,
     bounds: tuple[float, float],
+    colour: str,
 ) -> None:
+    """The panel spans the best point's own movement, and shows a bound only if that is near."""
     calls = np.arange(1, len(path) + 1)
-    axes.plot(calls[finite], path[finite], ".", color="0.7", markersize=3)
-    axes.plot(calls[~finite], path[~finite], "x", color="C3", markersize=4)
-    axes.step(calls, path[leaders], where="post")
+    axes.plot(calls[finite], called[finite], ".", color="0.7", markersize=3)
+    axes.plot(calls[~finite], called[~finite], "x", color="C3", markersize=4)
+    axes.step(calls, path, where="post", color=colour, linewidth=1)
+    low, high = path.min(), path.max()
+    limits = (low - (high - low) / 8, high + (high - low) / 8) if high > low else axes.get_ylim()
     for bound in filter(np.isfinite, bounds):
         axes.axhline(bound, color="0.2", linestyle="--", linewidth=0.8)
+    axes.set_ylim(*limits)
 
 
-def _draw_paths_together(
-    axes: Axes, points: np.ndarray, leaders: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> None:
-    low = np.where(np.isfinite(lower), lower, points.min(axis=0))
-    high = np.where(np.isfinite(upper), upper, points.max(axis=0))
-    shares = (points[leaders] - low) / np.where(high > low, high - low, 1)
-    axes.step(np.arange(1, len(points) + 1), shares, where="post", linewidth=0.8)
-    axes.set_yticks([0, 1], ["lower", "upper"])
-    axes.set_title("each variable within its bounds, or its range", fontsize="medium")
+def _draw_residuals(axes: Axes, tree: Any) -> None:
+    residuals = np.concatenate(jax.tree.leaves(tree), axis=None)
+    axes.plot(residuals, "." if residuals.size <= MOST_MARKERS else "-", linewidth=0.5)
+    axes.axhline(0, color="0.2", linewidth=0.8)
+    axes.set(xlabel="residual, in flattened order", ylabel="at x")

@@ -123,14 +123,14 @@ class Result:
         return each(self.status, context.reason, context.value_epsilon, context.flat)[()]
 
     def plot(self) -> "Figure":
-        """Draw the best value so far and each variable's path. Needs matplotlib."""
+        """Draw the progress, each variable's path and any residuals. Needs matplotlib."""
         from dfno_jax._boundary.plot import draw
 
         if self.history is None or len(self.history.fun) == 0:
             raise ValueError("plot() needs a history of calls, which minimize and Optimizer keep.")
         title = f"{self.status.name}: {self.fun:.6g} after {self.nfev} evaluations"
         context = self._context
-        return draw(title, context.layout, self.history, context.sign, context.lower, context.upper)
+        return draw(title, self, context.layout, context.sign, (context.lower, context.upper))
 
     def _parameters(self) -> str:
         layout = self._context.layout

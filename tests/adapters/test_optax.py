@@ -25,6 +25,7 @@ def train(solver, params, disturb=lambda params: params, steps=120):
     return jax.lax.scan(update, (params, solver.init(params)), length=steps)
 
 
+@pytest.mark.broad
 def test_it_stays_in_the_box_and_settles_on_the_best_point():
     solver = dfno.as_optax(lower=1e-8, upper={"w": 7.0, "b": 0.7})
     assert isinstance(solver, optax.GradientTransformationExtraArgs)

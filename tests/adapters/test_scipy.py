@@ -18,6 +18,7 @@ def test_both_forms_of_bounds(bounds):
     assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
 
 
+@pytest.mark.broad
 def test_tol_maxfev_maxiter_and_native_options():
     assert minimize(tol=1e-2).nfev == dfno.minimize(optimize.rosen, [0, 0], radius_final=1e-2).nfev
     assert minimize(options={"maxfev": 7}).nfev == 7

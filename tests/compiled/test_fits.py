@@ -56,6 +56,7 @@ def test_residuals_step_by_step(x64):
     assert_allclose(state.result.x, ANSWERS[0], rtol=1e-5)
 
 
+@pytest.mark.broad
 def test_derivatives_of_a_robust_fit_agree_with_differences(x64):
     @jax.jit
     def answer(inputs):

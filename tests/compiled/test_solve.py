@@ -43,6 +43,7 @@ MEMBERS = [
 BATCH = [jnp.array([(GOOD | change)[name] for change, _ in MEMBERS]) for name in GOOD]
 
 
+@pytest.mark.broad
 def test_each_member_of_a_batch_has_its_own_status_and_count():
     result = solve_each(*BATCH)
     assert result.status.tolist() == [status for _, status in MEMBERS]
@@ -53,6 +54,7 @@ def test_each_member_of_a_batch_has_its_own_status_and_count():
     assert not result.nfev[4:].any()
 
 
+@pytest.mark.broad
 def test_a_batch_shards_over_a_mesh():
     mesh = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Auto,))
     sharding = NamedSharding(mesh, PartitionSpec("batch"))

@@ -42,6 +42,7 @@ def tiny(x):
     return (x[0] / 1e-10 - 2) ** 2 + (x[1] - 3) ** 2
 
 
+@pytest.mark.broad
 def test_a_tiny_variable():
     result = dfno.minimize(tiny, [1e-10, 1])
     assert result.status == Status.CONVERGED
@@ -106,6 +107,7 @@ def printed(x):
     return float(f"{1000 + rosenbrock(x):.6g}")
 
 
+@pytest.mark.broad
 def test_values_read_from_printed_output():
     result = dfno.minimize(printed, [-1.2, 1])
     assert rosenbrock(result.x) < 0.05
@@ -178,6 +180,7 @@ def test_the_run_looks_back_from_a_plateau(start):
     assert result.x == pytest.approx({"a": 5, "b": 0.8}, rel=1e-4)
 
 
+@pytest.mark.broad
 def test_a_variable_without_effect_is_named():
     result = dfno.minimize(lambda p: 1 + (p["a"] - 2) ** 2, {"a": 1.0, "{b}": 3.0})
     assert result.x["a"] == pytest.approx(2)

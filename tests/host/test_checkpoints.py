@@ -137,6 +137,7 @@ def test_evaluations_that_this_solver_would_not_have_made_are_all_kept(path):
     assert_array_equal(result.history.x, whole.history.x)
 
 
+@pytest.mark.broad
 def test_a_version_1_file_opens_whole():
     """The file is of the objective below. Never write it anew."""
 

@@ -13,6 +13,7 @@ def forget_device(monkeypatch):
     monkeypatch.setattr(compiler, "host_device", compiler.host_device.__wrapped__)
 
 
+@pytest.mark.broad
 def test_a_jaxlib_without_the_client_or_a_setting_still_compiles(x64, forget_device, monkeypatch):
     monkeypatch.delattr(jaxlib.xla_client, "make_cpu_client")
     monkeypatch.setattr(compiler, "_cpu_settings", lambda slots: {"xla_withdrawn_setting": True})
@@ -23,6 +24,7 @@ def test_a_jaxlib_without_the_client_or_a_setting_still_compiles(x64, forget_dev
     assert doubled.device == jax.devices()[0]
 
 
+@pytest.mark.broad
 def test_the_steps_client_stays_out_of_the_users_way():
     devices, placed = jax.devices(), set()
 

@@ -110,6 +110,7 @@ def test_equalities_cost_no_calls():
     assert calls(SHARES, constraints=dfno.Linear(np.ones(N), upper=1), lower=0.25) == 1
 
 
+@pytest.mark.broad
 def test_each_form_and_exact_bounds():
     for form in (
         WHOLE,

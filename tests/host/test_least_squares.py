@@ -109,6 +109,7 @@ def test_zero_large_singular_and_few_residuals(residuals, x0, least):
     assert result.nfev < (100 if least else 50)
 
 
+@pytest.mark.broad
 def test_pytrees_and_printing():
     def residuals(p):
         misses = FIT.residuals([p["height"], p["time"], p["floor"]])
@@ -181,6 +182,7 @@ def test_a_checkpoint_resumes_exactly(tmp_path, call, batch_size):
     assert_array_equal(loaded.std_error, whole.std_error)
 
 
+@pytest.mark.broad
 def test_a_save_only_adds_and_a_cut_one_loses_only_itself(tmp_path):
     path, contents = tmp_path / "run", []
     dfno.least_squares(

@@ -38,6 +38,7 @@ def saved_values(path):
     return dfno.Optimizer.load(path).result.history.fun
 
 
+@pytest.mark.broad
 def test_a_pickling_error_is_not_the_objectives(path, processes):
     with pytest.raises((pickle.PicklingError, AttributeError), match=r"pickle|local"):
         dfno.minimize(lambda x: x @ x, [0, 0], executor=processes, catch=Exception, checkpoint=path)
@@ -157,6 +158,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.broad
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_users_jax_settings_reach_the_objective_and_not_the_step(name, monkeypatch):
     (setting, is_on), seen = SETTINGS[name], []
@@ -168,6 +170,7 @@ def test_the_users_jax_settings_reach_the_objective_and_not_the_step(name, monke
     assert all(seen)
 
 
+@pytest.mark.broad
 def test_the_steps_can_be_sent_to_a_device():
     optimizer = dfno.Optimizer([0, 0], device=jax.devices()[1])
     optimizer.tell([1.0])
@@ -182,6 +185,7 @@ def blas_threads():
     }
 
 
+@pytest.mark.broad
 def test_steps_run_on_one_thread_and_objectives_on_all_that_they_had(monkeypatch):
     dfno.minimize(rosenbrock, [0, 0], max_evals=2)
     in_steps, in_objectives, compiled = set(), set(), programs._compiled

@@ -104,6 +104,7 @@ def test_float64_leaves_the_callers_setting_alone():
     assert_allclose(result.x, 1, atol=1e-9)
 
 
+@pytest.mark.broad
 def test_a_traceable_objective_gets_its_first_points_in_one_call():
     traced = []
 
@@ -213,17 +214,22 @@ def test_the_progress_bar(capsys):
     assert all(word in shown for word in ("20/20", "best=", "radius="))
 
 
-def test_the_plot_shows_the_best_value_the_failures_and_the_bounds():
+@pytest.mark.broad
+def test_the_plot_shows_the_gap_the_failures_and_each_variables_movement():
     def fun(p):
         return np.nan if p["$a^"] > 0.55 else rosenbrock(np.array([p["$a^"], p["b"]]))
 
-    result = dfno.minimize(fun, {"$a^": 0.5, "b": 0.5}, lower=-1, max_evals=30)
-    figure = result.plot()
+    result = dfno.minimize(fun, {"$a^": 0.5, "b": 0.5}, lower=-50, max_evals=30)
+    figure, values = result.plot(), result.history.fun
     figure.canvas.draw()
     lines = {line.get_label(): line for line in figure.axes[0].lines}
-    assert_array_equal(lines["best so far"].get_ydata(), np.fmin.accumulate(result.history.fun))
-    assert_array_equal(
-        lines["failed"].get_xdata(), 1 + np.flatnonzero(np.isnan(result.history.fun))
-    )
-    assert [axes.get_title() for axes in figure.axes[1:]] == ["x['$a^']", "x['b']"]
-    assert list(figure.axes[1].lines[-1].get_ydata()) == [-1, -1]
+    assert_array_equal(lines["best so far"].get_ydata(), np.fmin.accumulate(values) - result.fun)
+    assert_array_equal(lines["failed"].get_xdata(), 1 + np.flatnonzero(np.isnan(values)))
+    assert [axes.get_yscale() for axes in figure.axes[:2]] == ["log", "log"]
+    assert [axes.get_title().split()[0] for axes in figure.axes[2:]] == ["x['$a^']", "x['b']"]
+    assert np.ptp(figure.axes[3].get_ylim()) < 5
+
+
+def test_the_plot_of_a_fit_shows_the_residuals():
+    result = dfno.least_squares(lambda x: [x[0] - 1, x[1] - 2, x[0] + x[1]], [0, 0])
+    assert_array_equal(result.plot().axes[-1].lines[0].get_ydata(), result.residuals)

@@ -37,6 +37,7 @@ def test_kowalik_and_osborne_in_fewer_calls_than_nags_27():
     assert stats[0] < 27
 
 
+@pytest.mark.broad
 def test_rosenbrock_in_fewer_calls_than_nags_32_in_both_forms():
     handle = make()
     nag.handle_set_simplebounds(handle, [-1.5, -2], [2, 1e20])

@@ -15,8 +15,8 @@ from dfno_jax._core.state import Method, Problem, Purpose, Region, Run, is_near_
 from dfno_jax._core.step import GeometryStep, Step, geometry_step, has_blind_spot
 
 SHORT = 0.3  # a step under this share of the resolution says that the resolution is too coarse
-HALVES = 0.5
-READY = 1e-3  # of the first radius
+HALVES = 0.5  # a step that promises this share of a sum of squares is never short
+READY = 1e-3  # of the first radius: after so short a step, the Jacobian is worth measuring
 POISED = 14.0  # the variance of the slope above which a poor step is blamed on the points
 POISED_TO_REFINE = 2.2  # less is tolerated before the resolution falls
 SURE = 0.2  # but more, up to 30 times, if the model's misfit is under this share of its curvature

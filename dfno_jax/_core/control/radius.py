@@ -14,7 +14,6 @@ from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
 POOR_RATIO = 0.07  # of actual to predicted decrease: up to here a step has disappointed
 GOOD_RATIO = 0.6
 SHRINK = 0.55  # the most that one step takes off the radius, unless it was shorter
-HOLD = 1.15  # times the length of a fair step
 GROW = 3.5  # times the length of a good one: a step too long still teaches the curvature
 SHRINK_NOISY = 0.6  # one bad draw says less
 SHRINK_BATCH = 0.35  # a whole round of them says more,
@@ -46,7 +45,8 @@ def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
     # A random point that found a slope has shown how far away it is.
     searched = jnp.where(spread(run.archive) > 0, last.length, 0).clip(min=region.radius)
     radius = jnp.where(last.purpose == Purpose.SEARCH, searched, radius)
-    first = region.radius * problem.dimension**FIRST
+    # Sizes that were found have been tried only as far as the first points.
+    first = region.radius * jnp.where(problem.automatic, 1, problem.dimension**FIRST)
     radius = jnp.where(last.purpose == Purpose.START, first, radius)
 
     disappointed = evaluated & was_step & ~(ratio > POOR_RATIO)
@@ -71,7 +71,7 @@ def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Arr
         shrink = SHRINK_NOISY
     radius = jnp.where(
         ratio > POOR_RATIO,
-        jnp.maximum(shrink * region.radius, jnp.where(ratio > GOOD_RATIO, grow, HOLD) * length),
+        jnp.maximum(shrink * region.radius, jnp.where(ratio > GOOD_RATIO, grow, 1) * length),
         jnp.minimum(shrink * region.radius, length),
     )
     return jnp.maximum(jnp.minimum(radius, huge(radius) ** 0.45), region.resolution)

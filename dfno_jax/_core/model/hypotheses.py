@@ -15,7 +15,7 @@ from dfno_jax._core.model import warp
 from dfno_jax._core.numerics import first_largest, number
 from dfno_jax._core.state import Method, Model
 
-KNEES = (-0.1, -0.5, -2.5, -12.5, 0.4, 2.0)  # of the warps worth trying, in typical rises
+KNEES = (-0.5, -2.5, 0.4)  # of the warps worth trying, in typical rises
 CLEARANCE = 100.0  # in noise levels: a nearer knee would squash the noise, and hide its size
 EVIDENCE = 3.0  # rounds, and points beyond those of an affine function, before a warp is tried
 JACOBIAN = 0.6  # its weight in the likelihood; under 1 favours concave warps, and longer steps
