@@ -2,7 +2,7 @@
 
 With its first term alone, k(u, v) = (u.v)^2, the process's mean is Powell's interpolant of
 least change in the Frobenius norm. That is the classic method. The adaptive one adds terms
-that say how Hessians tend to change, and cubic terms to absorb far points.
+that say how Hessians tend to change, and terms of higher degree to absorb far points.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ RESCALE = 20.0  # the Hessian changes by a multiple of itself
 IDENTITY = 2.0  # or by a multiple of the metric
 DIAGONAL = 0.7  # or along single variables, as it does when they interact little
 CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
+QUARTIC = 2e-4  # and a quartic about as far
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
 IDENTITY_SLOPE = 0.05  # its round part varies too
 ROUGHNESS = 3e-6  # each value is also a little off by itself, the more so the farther out
@@ -52,7 +53,7 @@ def build_kernel(
     squares, curvatures, singles = _features(steps, shape, normals)
     round_part, shaped_part = jnp.outer(squares, squares), jnp.outer(curvatures, curvatures)
     matrix = (
-        gram**2 * (1 + CUBIC * gram)
+        gram**2 * (1 + CUBIC * gram + QUARTIC * gram**2)
         + shaped_part * (RESCALE + RESCALE_SLOPE * gram)
         + round_part * (IDENTITY + IDENTITY_SLOPE * gram)
         + DIAGONAL * (singles @ singles.T)

@@ -15,7 +15,10 @@ Count = TypeVar("Count", int, Array)
 
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is JAX's, else `numpy`, which has nothing to compile."""
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+    leaves = (
+        leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, np.ndarray | np.generic)
+    )
+    return jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

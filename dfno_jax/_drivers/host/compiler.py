@@ -8,7 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from dfno_jax._drivers.host.merging import merged
+
 TINY, SMALL, LARGE = 40, 150, 500  # stored points, which set the size of the largest matrix
+MOST_MERGED = 20_000  # numbers in a run; with more, a step is no longer mostly dispatch
 
 
 @functools.cache
@@ -26,6 +29,21 @@ def host_device() -> Any:
     except (ImportError, TypeError):  # jaxlib does not promise this function
         return jax.local_devices(backend="cpu")[0]
     return client.devices()[0]
+
+
+def needs_shield() -> bool:
+    """Whether any of the user's settings would disturb a compiled step. Asking is quicker than
+    changing them."""
+    config: Any = jax.config
+    guards = config.jax_transfer_guard_host_to_device, config.jax_transfer_guard_device_to_host
+    mesh = jax.sharding.get_abstract_mesh().axis_names
+    return bool(
+        config.jax_debug_nans
+        or config.jax_debug_infs
+        or config.jax_disable_jit
+        or mesh
+        or any(guards)
+    )
 
 
 @contextlib.contextmanager
@@ -64,10 +82,17 @@ def compile_for_host(
 ) -> Callable[..., Any]:
     """Compile for float64 vectors of these sizes, with the settings that this XLA knows."""
     sharding = jax.device_put(np.zeros(1), device).sharding
-    lowered = jax.jit(function).lower(
-        *(jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes)
-    )
-    settings = _cpu_settings(slots) if device.platform == "cpu" else {}
+    shapes = [jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes]
+    if device.platform != "cpu":
+        return jax.jit(function).lower(*shapes).compile()
+    if slots < SMALL and sizes[0] < MOST_MERGED:
+        # XLA does not promise the attributes that this rests on.
+        with contextlib.suppress(jax.errors.JaxRuntimeError, AttributeError, TypeError):
+            return _compile(jax.jit(merged(function)).lower(*shapes), _cpu_settings(slots))
+    return _compile(jax.jit(function).lower(*shapes), _cpu_settings(slots))
+
+
+def _compile(lowered: Any, settings: dict[str, Any]) -> Callable[..., Any]:
     while True:
         try:
             return lowered.compile(settings)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -12,7 +13,7 @@ from dfno_jax._core import control, transition
 from dfno_jax._core.numerics import select
 from dfno_jax._core.state import Call, Method, Problem, Run
 from dfno_jax._core.status import Status
-from dfno_jax._drivers.host.compiler import compile_for_host, shielded
+from dfno_jax._drivers.host.compiler import compile_for_host, needs_shield, shielded
 from dfno_jax._drivers.host.packing import Packing, pack
 from dfno_jax._drivers.host.threads import limiter
 
@@ -74,9 +75,9 @@ class Programs:
         return self._call(transition.adopt, *vectors)
 
     def _call(self, change: Callable[..., Run], *vectors: Any) -> tuple[Array, News]:
-        with shielded():
+        with shielded() if needs_shield() else jax.enable_x64(True):
             program = _compiled(self, change)
-            with limiter.one_thread() if self.method.slots < THREADED else contextlib.nullcontext():
+            with limiter if self.method.slots < THREADED else contextlib.nullcontext():
                 run_vector, news = program(*vectors)
                 return run_vector, News.unpack(np.asarray(news), self.method)
 

@@ -5,33 +5,30 @@ one setting for the whole process. So it is lowered only while a step runs and n
 evaluating an objective, which may want them.
 """
 
-import contextlib
 import functools
 import threading
 import weakref
-from collections.abc import Iterator
 from typing import Any
 
 
 class _Limiter:
+    """A context for each step."""
+
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._stepping: list[int] = []  # threads
         self._evaluating: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
         self._restore: list[tuple[Any, int]] | None = None
 
-    @contextlib.contextmanager
-    def one_thread(self) -> Iterator[None]:
-        thread = threading.get_ident()
+    def __enter__(self) -> None:
         with self._lock:
-            self._stepping.append(thread)
+            self._stepping.append(threading.get_ident())
             self._update()
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._stepping.remove(thread)
-                self._update()
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._stepping.remove(threading.get_ident())
+            self._update()
 
     def note_evaluating(self, run: object, evaluating: bool) -> None:
         """Say whether this run's points are being evaluated, by the calling thread."""
