@@ -172,7 +172,10 @@ def test_known_residuals_are_not_paid_for_again():
 def test_a_checkpoint_resumes_exactly(tmp_path, call, batch_size):
     options = {"checkpoint": tmp_path / "run", "batch_size": batch_size}
     whole = dfno.least_squares(FIT.residuals, FIT.guess, batch_size=batch_size)
-    broken, resumed = Recorded(FIT.residuals, call, KeyboardInterrupt), Recorded(FIT.residuals)
+    broken, resumed = (
+        Recorded(FIT.residuals, min(call, whole.nfev), KeyboardInterrupt),
+        Recorded(FIT.residuals),
+    )
     with pytest.raises(KeyboardInterrupt):
         dfno.least_squares(broken, FIT.guess, **options)
     dfno.least_squares(resumed, FIT.guess, **options)

@@ -113,7 +113,8 @@ def test_no_lower_bound_is_noticed(fun):
 def test_a_far_minimum_is_not_unbounded():
     result = dfno.minimize(sphere(1e7), [0, 0])
     assert result.status == Status.CONVERGED
-    assert_allclose(result.x, 1e7, atol=1e-4, rtol=0)
+    assert_allclose(result.x, 1e7, rtol=1e-6)
+    assert_allclose(dfno.minimize(sphere(1e7), [0, 0], scale=1).x, 1e7, atol=1e-4, rtol=0)
     assert dfno.minimize(lambda x: -x[0], [0, 0], upper=1e18).x[0] == 1e18
 
 

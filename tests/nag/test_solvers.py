@@ -241,7 +241,7 @@ def test_options_that_shape_the_run():
     assert len(calls("DFO Trust Region Tolerance = 1e-13")) > len(calls())
     assert 1e-6 < solve("DFNO Objective Limit = 0.1").rinfo[0] <= 0.1
     assert solve("DFO Number Interp Points = 6").rinfo[3] == 6 < solve().rinfo[3]
-    classic = dfno.minimize(rosenbrock, [0, 0], model="classic", max_evals=20)
+    classic = dfno.minimize(rosenbrock, [0, 0], model="classic", radius_init=0.1, max_evals=20)
     assert_array_equal(calls("DFO Model = Classic")[:20], classic.history.x)
 
 

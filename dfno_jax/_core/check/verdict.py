@@ -38,8 +38,13 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
             (purpose == int(Purpose.DIFFERENCES), (measured, namespace(run).asarray(False)))
         )
     run, restarts = first_that_holds(cases, _after_test(run, problem, method))
-    going = end(run, Status.RUNNING)
-    return select(restarts, restart(going, RESTART * problem.radius_init, problem), run)
+    run = select(
+        restarts, restart(end(run, Status.RUNNING), RESTART * problem.radius_init, problem), run
+    )
+    ended = number(run.progress.verdict != int(Status.RUNNING), run.progress.steps)
+    return run._replace(
+        progress=run.progress._replace(steps=run.progress.steps + ended)
+    )  # the last step
 
 
 def _trust_jacobian(run: Run, problem: Problem) -> Run:

@@ -10,20 +10,32 @@ from dfno_jax._core.start.first_points import first_points
 from dfno_jax._core.start.sizing import begin_sizing, is_sizing
 from dfno_jax._core.state import Call, Method, Problem, Purpose, Run, open_round
 
+SPREAD = (0.3, 30.0)  # in sizes
+
 
 def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
     """Make this the point of a new first round. Probes fill in what the model then lacks.
 
-    If the sizes are still to be found, steps from the best point follow it.
+    If the sizes are still in doubt, steps from the best point follow it.
     """
     run = run._replace(progress=run.progress._replace(verdict=0 * run.progress.verdict))
-    if not is_sizing(run):
+    if not is_sizing(run) or _spans_the_sizes(run, problem):
+        run = run._replace(sizing=run.sizing._replace(rounds_left=0 * run.sizing.rounds_left))
         return open_round(run, point[None], 1, Purpose.START)
     base, scale = run.best, run.region.scale
     points, size = first_points(base.point, scale, problem, method)
     points[0] = point
     run = run._replace(sizing=begin_sizing(base, scale, problem))
     return open_round(run, points, size, Purpose.START)
+
+
+def _spans_the_sizes(run: Run, problem: Problem) -> bool:
+    """Whether there are many points, and they are spread as the guessed sizes would have them."""
+    points = run.archive.points[run.archive.used]
+    if len(points) <= 2 * problem.free_count:
+        return False
+    spread = np.ptp(points, axis=0) / run.region.scale
+    return bool(np.all(~problem.free | ((spread > SPREAD[0]) & (spread < SPREAD[1]))))
 
 
 def as_noisy(smooth: Run, calls: list[Call], problem: Problem, method: Method) -> Run:

@@ -8,10 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dfno_jax._drivers.host.merging import merged
-
 TINY, SMALL, LARGE = 40, 150, 500  # stored points, which set the size of the largest matrix
-MOST_MERGED = 20_000  # numbers in a run; with more, a step is no longer mostly dispatch
 
 
 @functools.cache
@@ -83,16 +80,8 @@ def compile_for_host(
     """Compile for float64 vectors of these sizes, with the settings that this XLA knows."""
     sharding = jax.device_put(np.zeros(1), device).sharding
     shapes = [jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes]
-    if device.platform != "cpu":
-        return jax.jit(function).lower(*shapes).compile()
-    if slots < SMALL and sizes[0] < MOST_MERGED:
-        # XLA does not promise the attributes that this rests on.
-        with contextlib.suppress(jax.errors.JaxRuntimeError, AttributeError, TypeError):
-            return _compile(jax.jit(merged(function)).lower(*shapes), _cpu_settings(slots))
-    return _compile(jax.jit(function).lower(*shapes), _cpu_settings(slots))
-
-
-def _compile(lowered: Any, settings: dict[str, Any]) -> Callable[..., Any]:
+    lowered = jax.jit(function).lower(*shapes)
+    settings = _cpu_settings(slots) if device.platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(settings)
