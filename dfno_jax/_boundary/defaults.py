@@ -16,6 +16,7 @@ from dfno_jax._core.state import Method, Problem
 MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
 MAX_STORED = 50_000_000  # residuals times points: 400 MB, of which a step holds several copies
 MAX_BATCH = 1_024
+PATIENCE = 20.0  # a gain that is slow beside the noise takes this long to show
 LARGEST_COUNT = 2**30  # counts are int32, and need room for sums
 
 
@@ -62,8 +63,10 @@ def with_noise(problem: Problem, method: Method) -> tuple[Problem, Method]:
             capacity=automatic_capacity(problem.free_count, noisy).astype(np.int32)
         )
         noisy = noisy._replace(slots=int(automatic_capacity(n, noisy)))
-    # Nobody asked for this noise to be averaged down, so one restart without a gain ends the run.
-    problem = problem._replace(max_failed_restarts=problem.max_failed_restarts.clip(max=1))
+    # Nobody asked for this noise to be averaged down, so the run gives up sooner.
+    problem = problem._replace(
+        max_failed_restarts=problem.max_failed_restarts.clip(max=1), patience=problem.patience / 2
+    )
     return problem, noisy._replace(round_size=int(round_size(n, noisy)))
 
 
@@ -122,6 +125,7 @@ def fill_in(
         max_restarts=count("max_restarts"),
         max_failed_restarts=count("max_failed_restarts"),
         restart_points=count("restart_points"),
+        patience=xp.asarray(PATIENCE, dtype),
         detect_unbounded=real("detect_unbounded") != 0,
         seed=read_seed(options.seed),
     )

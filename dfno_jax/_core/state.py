@@ -63,6 +63,7 @@ class Problem(NamedTuple):
     max_restarts: Array
     max_failed_restarts: Array
     restart_points: Array
+    patience: Array  # times n + 2: the evaluations without a significant gain before a restart
     detect_unbounded: Array
     seed: Array
     rows: Rows | None = None

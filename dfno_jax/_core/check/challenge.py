@@ -51,7 +51,7 @@ def challenge(run: Run, problem: Problem, method: Method) -> Run:
 
 
 def _begin(run: Run, brief: Array, problem: Problem, method: Method) -> Run:
-    xp, none, length = namespace(run), 0 * run.check.tries, first_length(run, problem)
+    xp, none, length = namespace(run), 0 * run.check.tries, first_length(run, problem, method)
     check = run.check._replace(
         base=run.best,
         length=xp.where(brief, difference_length(problem), length),

@@ -17,6 +17,7 @@ STRAIGHT = 0.5  # of the change along the line: how far it may depart from a par
 JUMP = 30.0  # one side of a jump changes this many times more than the other
 SHRUNK = 4.0  # a tenth of the length gives a tenth of the change at a kink, and all of it in noise
 FORETOLD = 0.08  # of a rise: a model that errs by more may be overrating a flat direction
+OVERRATED = 30.0  # times the change: a model that foretells more has been fitted to a ripple
 STAIR = 1e6  # ten times the length changes no smooth function this many times more
 
 
@@ -60,7 +61,9 @@ def examine(rises: Array, tested: Array, run: Run, problem: Problem) -> Findings
     bowl = (even > -STRAIGHT * change) & (abs(odd) < STRAIGHT * change)
     bowl &= (magnitude(near) > least) & (magnitude(near) > change / 200)
     shrunk = SHRUNK * change < check.change
-    bowl &= shrunk | ~check.shortened  # or else it is one ripple of many
+    # One ripple of many may look like a bowl. But closer in, the model has seen how steep it is.
+    steep = magnitude(_foretold(run, problem)[: len(rises)]) > OVERRATED * change
+    bowl &= xp.where(check.shortened, shrunk, ~steep)
     grown = (check.tries > 0) & ~check.shortened & xp.isfinite(check.change)
     stair = grown & (change > STAIR * xp.maximum(check.change, least / ROUNDINGS))
 
@@ -87,14 +90,17 @@ def examine(rises: Array, tested: Array, run: Run, problem: Problem) -> Findings
 
 def is_foretold(run: Run, problem: Problem) -> Array:
     """Whether the model gave every value of the round, to within a small part of its rise."""
-    xp, model, queue = namespace(run), run.model, run.round
-    frame = frame_at(run.archive, run.region._replace(radius=model.radius), problem)
-    steps = frame._replace(centre=model.centre).locate(queue.points)
-    slopes = steps @ model.gradient
-    foretold = (
-        slopes + ((steps @ model.hessian * steps).sum(axis=1) - slopes / model.knee * slopes) / 2
-    )
-    error = abs(queue.values - model.value - foretold)
+    xp, queue, foretold = namespace(run), run.round, _foretold(run, problem)
+    error = abs(queue.values - run.model.value - foretold)
     wrong = error > FORETOLD * abs(foretold) + resolution_of(run, problem)
-    counted = (xp.arange(len(steps), dtype=np.int32) < queue.size) & xp.isfinite(queue.values)
+    counted = (xp.arange(len(error), dtype=np.int32) < queue.size) & xp.isfinite(queue.values)
     return ~(wrong & counted).any()
+
+
+def _foretold(run: Run, problem: Problem) -> Array:
+    """The model's rise at each point of the round."""
+    model = run.model
+    frame = frame_at(run.archive, run.region._replace(radius=model.radius), problem)
+    steps = frame._replace(centre=model.centre).locate(run.round.points)
+    slopes = steps @ model.gradient
+    return slopes + ((steps @ model.hessian * steps).sum(axis=1) - slopes / model.knee * slopes) / 2

@@ -3,9 +3,9 @@
 from jax import Array
 
 from dfno_jax._core.control import tolerance
-from dfno_jax._core.numerics import magnitude, namespace, unit_sized
+from dfno_jax._core.numerics import magnitude, namespace, norm, unit_sized
 from dfno_jax._core.space import admit, along_variables, both_ways, scatter, toward_room
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.state import Method, Problem, Run
 
 LINE = (1.0, -1.0, 3.0, -3.0)  # in check lengths, along a random direction
 ACROSS = 0.1  # the part of that direction that ignores the metric, which roughness can mislead
@@ -29,11 +29,19 @@ def challenge_rows(n: int) -> int:
     return len(LINE) + len(VALLEY) + n
 
 
-def first_length(run: Run, problem: Problem) -> Array:
+def first_length(run: Run, problem: Problem, method: Method) -> Array:
     xp, first = namespace(run), problem.radius_init
     wanted = TOLERANCES * xp.where(problem.free, tolerance(run.region, problem), 0).max()
     length = first * xp.maximum(LENGTH, ROUNDINGS * xp.sqrt(problem.value_epsilon))
-    return xp.minimum(xp.maximum(length, wanted), LONGEST * first)
+    length = xp.minimum(xp.maximum(length, wanted), LONGEST * first)
+    # Noise hides whatever lies inside the region that the run has been sampling.
+    sampled = run.region.radius * longest_axis(run, problem)
+    return xp.maximum(length, sampled) if method.noisy else length
+
+
+def longest_axis(run: Run, problem: Problem) -> Array:
+    """The farthest that a variable moves in a radius of 1."""
+    return namespace(run).where(problem.free, norm(run.region.axes), 0).max()
 
 
 def difference_length(problem: Problem) -> Array:

@@ -5,10 +5,10 @@ from jax import Array
 
 from dfno_jax._core.check.findings import Findings, examine, is_foretold, negligible, resolution_of
 from dfno_jax._core.check.jacobian import measure_jacobian
-from dfno_jax._core.check.points import LINE, LONGEST, RUNG
+from dfno_jax._core.check.points import LINE, LONGEST, RUNG, longest_axis
 from dfno_jax._core.check.sequels import end, go_on, look_back, refit, restart, retry
 from dfno_jax._core.control import slow_gain
-from dfno_jax._core.numerics import first_that_holds, from_top, namespace, norm, number, select
+from dfno_jax._core.numerics import first_that_holds, from_top, namespace, number, select
 from dfno_jax._core.state import Method, Problem, Purpose, Run
 from dfno_jax._core.status import Reason, Status
 
@@ -41,16 +41,14 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
     run = select(
         restarts, restart(end(run, Status.RUNNING), RESTART * problem.radius_init, problem), run
     )
-    ended = number(run.progress.verdict != int(Status.RUNNING), run.progress.steps)
-    return run._replace(
-        progress=run.progress._replace(steps=run.progress.steps + ended)
-    )  # the last step
+    last_step = number(run.progress.verdict != int(Status.RUNNING), run.progress.steps)
+    return run._replace(progress=run.progress._replace(steps=run.progress.steps + last_step))
 
 
 def _trust_jacobian(run: Run, problem: Problem) -> Run:
     """With these points the model's Jacobian is right, and its next step tests the claim."""
     xp, check = namespace(run), run.check
-    longest = xp.where(problem.free, norm(run.region.axes), 0).max()
+    longest = longest_axis(run, problem)
     resolution = xp.minimum(check.length / longest, run.region.resolution)
     return refit(
         run._replace(check=check._replace(passed=~check.passed)), resolution, check.reach / longest
@@ -71,15 +69,19 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
     settled = found.smooth | (found.faint & (check.length >= LONGEST * problem.radius_init))
     settled |= found.rough & method.noisy  # which has allowed for it
     descends = _descends(run, problem) & (settled | found.faint | found.incomplete)
-    doubtful = ~check.refuted & (check.claim == int(Status.CONVERGED)) & ~is_foretold(run, problem)
-    doubtful &= not (method.noisy or method.residuals)
+    misled = settled & ~is_foretold(run, problem) & (not (method.noisy or method.residuals))
     at_zero = (found.kink | found.rough) & _is_zero(run, found)
     stalled, gained = _stall(run, found)
     sequel = first_that_holds(
         [
             (descends, go_on(run, problem)),
             (walled_in, end(run, Status.RESCUE_FAILED)),
-            (settled & doubtful, _look_closer(run)),
+            (misled & (check.claim == int(Status.CONVERGED)) & ~check.refuted, _look_closer(run)),
+            # With a wrong model, slow steps say nothing about how much is left to gain.
+            (
+                misled & (check.claim == int(Status.ACCEPTABLE)),
+                refit(run, check.length, check.length),
+            ),
             (settled & flat.any(), look_back(run, problem)),
             (settled, end(run, check.claim)),
             (at_zero, end(run, Status.CONVERGED, Reason.ZERO)),

@@ -10,10 +10,9 @@ from dfno_jax._core.space import random_point
 from dfno_jax._core.state import Best, Problem, Purpose, Restarts, Run
 from dfno_jax._core.status import Reason
 
-PATIENCE = 20.0  # times n + 2: the evaluations without a significant gain before a restart
-LONGER = 3.0  # after each restart that did not pay, since finer gains take longer to show
+LONGER = 3.0  # times the patience, after a restart that did not pay: finer gains show later
 MOST_LENGTHENINGS = 2
-FLOOR = 5.0  # times n + 2: the same, before the run says that the noise is its limit
+FLOOR = 5.0  # times n + 2: evaluations without a gain, before the run calls the noise its limit
 FEW_DRAWS = 4.0  # with no more at the anchors, the fit gives the better estimate
 SIGNIFICANT = 0.3  # in standard deviations of one evaluation; an estimate is surer than that
 
@@ -29,7 +28,7 @@ def supervise(run: Run, choice: Choice, fit: Fit, problem: Problem) -> tuple[Run
     idle = jnp.where(gained, 0, idle + run.round.size)
     waited = number(idle, margin) / (problem.dimension + 2)
     level = (spread(run.archive) < problem.noise_level) & (waited > 1)
-    patience = PATIENCE * LONGER ** number(fruitless.clip(max=MOST_LENGTHENINGS), margin)
+    patience = problem.patience * LONGER ** number(fruitless.clip(max=MOST_LENGTHENINGS), margin)
     stalled = (choice.exhausted | (waited > patience) | level) & (owed == 0)
 
     paid = now.value < champion.value - margin - champion_error
@@ -39,7 +38,7 @@ def supervise(run: Run, choice: Choice, fit: Fit, problem: Problem) -> tuple[Run
     owed = jnp.where(restarts, problem.restart_points, owed)
     choice = select(owed > 0, _restart_point(choice, run, problem), choice)
     at_floor = settled & (~paid | (waited > FLOOR))
-    confirmed = at_floor & (fruitless > 0) & ((fruitless > 1) | (waited > 2 * PATIENCE))
+    confirmed = at_floor & (fruitless > 0) & ((fruitless > 1) | (waited > 2 * problem.patience))
     exhausted = stalled & used_up
     cases = [(exhausted | confirmed, Reason.NOISE), (at_floor, Reason.NOISE_FLOOR)]
     choice = choice._replace(exhausted=exhausted, reason=code(cases, Reason.RADIUS_FINAL))

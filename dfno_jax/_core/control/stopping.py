@@ -50,7 +50,8 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
     very_slow = slow & ((progress.slow_steps - 1) // SLOW_PATIENCE >= problem.max_slow_steps)
 
     # A finite value is no failure until the check has shown that f jumps there.
-    walled_in = (hemmed_in | (choice.exhausted & on_edge)) & ~run.failures.finite
+    jumps = run.failures.finite & (run.failures.penalty < jnp.inf)
+    walled_in = (hemmed_in | (choice.exhausted & on_edge)) & (jumps | ~run.failures.finite)
 
     verdict = code(
         [
@@ -74,10 +75,9 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
         Status.RUNNING,
     )
     claims, queue = claim != Status.RUNNING, run.round
+    reason = code([(all_fixed, Reason.NO_FREEDOM), (walled_in & jumps, Reason.JUMP)], choice.reason)
     return run._replace(
-        progress=progress._replace(
-            verdict=verdict, reason=code([(all_fixed, Reason.NO_FREEDOM)], choice.reason)
-        ),
+        progress=progress._replace(verdict=verdict, reason=reason),
         check=run.check._replace(claim=claim),
         round=queue._replace(
             size=jnp.where(claims, 0, queue.size),

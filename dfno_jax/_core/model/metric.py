@@ -7,7 +7,8 @@ from dfno_jax._core.model.noise import least_curvature
 from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalised, number, select
 from dfno_jax._core.state import Method, Model, Problem, Region
 
-RATE = 0.55  # over n: the part of the way to the Hessian's shape that one evaluation turns
+RATE = 0.7  # over n: the part of the way to the Hessian's shape that one evaluation turns
+RATE_NOISY = 0.4  # a Hessian from noisy values changes by chance too
 RATE_RESIDUALS = 0.2  # residuals are near linear in any metric, and a long region hides their bends
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
@@ -37,7 +38,7 @@ def adapt(
 
     weights = free @ basis**2 / problem.dimension  # fixed variables have no say
     logs = jnp.clip(logs - weights @ logs, -jnp.log(SPREAD), jnp.log(SPREAD))
-    pace = RATE_RESIDUALS if method.residuals else RATE
+    pace = RATE_RESIDUALS if method.residuals else RATE_NOISY if method.noisy else RATE
     rate = jnp.minimum(pace * number(evaluations, logs) / problem.dimension, 0.5)
     stretch = jnp.exp((weights @ logs - logs) * rate / 2)
 

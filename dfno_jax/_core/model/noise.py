@@ -10,7 +10,7 @@ from dfno_jax._core.model.archive import find_slot
 from dfno_jax._core.model.design import on_free
 from dfno_jax._core.model.quadratic import Fit
 from dfno_jax._core.numerics import first_largest, number
-from dfno_jax._core.state import Average, Method, Model, Problem, Region, Run, is_sampling
+from dfno_jax._core.state import Archive, Average, Method, Model, Problem, Region, Run, is_sampling
 
 SHARE_STEP = 4.0  # the factor between neighbouring guesses of the noise share
 LARGEST_SHARE = 100.0  # with more, the Hessian would learn nothing from the data
@@ -18,6 +18,7 @@ LEAST_SHARE = 1e-7
 WIDEST = 4.0  # in first radii
 TRUSTED_DRAWS = 2.0  # this many repeats count for as much as the fit's estimate
 SETTLED = 2.0  # evaluations for each variable, after which the average is the better centre
+TIES = 3  # at the lowest value
 STALE = 2.0  # the fit's estimate errs upward, so repeats that show this much more are out of date
 
 
@@ -51,7 +52,8 @@ def fit(
     moves = ~anchored & jnp.isfinite(best.smoothed.min()) & (lowest != centre)
     best = lax.cond(moves, lambda: fit_with(lowest, share), lambda: best)
     amplitude = jnp.where(estimable, amplitudes[likeliest], 0)
-    noise = jnp.where(level > 0, level, _with_repeats(amplitude * jnp.sqrt(share), run.average))
+    measured = _with_repeats(amplitude * jnp.sqrt(share), run.average)
+    noise = jnp.where(level > 0, level, jnp.maximum(measured, _rounding(archive)))
     run = run._replace(archive=archive._replace(centre=jnp.where(moves, lowest, centre)))
     return run, best._replace(model=best.model._replace(noise=noise), amplitude=amplitude)
 
@@ -73,6 +75,14 @@ def _with_repeats(scatter: Array, average: Average) -> Array:
     repeats = (average.draws - 1).clip(min=0)
     trust = jnp.where(average.noise > 0, repeats**2 / (repeats**2 + TRUSTED_DRAWS**2), 0)
     return scatter ** (1 - trust) * jnp.minimum(average.noise, STALE * scatter) ** trust
+
+
+def _rounding(archive: Archive) -> Array:
+    """The deviation of values that are rounded, as ties show. A fit takes ties for precision."""
+    lowest = archive.values.min()
+    gap = jnp.where(archive.values > lowest, archive.values - lowest, jnp.inf).min()
+    tied = (archive.values == lowest).sum(dtype=jnp.int32) >= TIES
+    return jnp.where(tied & jnp.isfinite(gap), gap / 12**0.5, 0)
 
 
 def least_curvature(region: Region, problem: Problem) -> Array:
