@@ -69,6 +69,8 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
     settled = found.smooth | (found.faint & (check.length >= LONGEST * problem.radius_init))
     settled |= found.rough & method.noisy  # which has allowed for it
     descends = _descends(run, problem) & (settled | found.faint | found.incomplete)
+    converged = check.claim == int(Status.CONVERGED)
+    acceptable = check.claim == int(Status.ACCEPTABLE)
     misled = settled & ~is_foretold(run, problem) & (not (method.noisy or method.residuals))
     at_zero = (found.kink | found.rough) & _is_zero(run, found)
     stalled, gained = _stall(run, found)
@@ -76,12 +78,9 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
         [
             (descends, go_on(run, problem)),
             (walled_in, end(run, Status.RESCUE_FAILED)),
-            (misled & (check.claim == int(Status.CONVERGED)) & ~check.refuted, _look_closer(run)),
+            (misled & converged & ~check.refuted, _look_closer(run)),
             # With a wrong model, slow steps say nothing about how much is left to gain.
-            (
-                misled & (check.claim == int(Status.ACCEPTABLE)),
-                refit(run, check.length, check.length),
-            ),
+            (misled & acceptable, refit(run, check.length, check.length)),
             (settled & flat.any(), look_back(run, problem)),
             (settled, end(run, check.claim)),
             (at_zero, end(run, Status.CONVERGED, Reason.ZERO)),

@@ -8,7 +8,7 @@ from dfno_jax._core.numerics import eigh, epsilon, identity, magnitude, normalis
 from dfno_jax._core.state import Method, Model, Problem, Region
 
 RATE = 0.7  # over n: the part of the way to the Hessian's shape that one evaluation turns
-RATE_NOISY = 0.4  # a Hessian from noisy values changes by chance too
+RATE_NOISY = 0.3  # a Hessian from noisy values changes by chance too
 RATE_RESIDUALS = 0.2  # residuals are near linear in any metric, and a long region hides their bends
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
