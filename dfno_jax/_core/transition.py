@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from dfno_jax._core import check, control, model, start
 from dfno_jax._core.control import Choice
@@ -48,24 +49,29 @@ def iterate(last: Run, problem: Problem, method: Method) -> Run:
 
 
 @full_precision
-def record(run: Run, call: Call, problem: Problem, method: Method) -> Run:
-    """Take in the evaluation of the round's next point."""
-    point, value, residuals = call
-    failed = control.is_failure(value, run)
-    is_best = jnp.isfinite(value) & (value < run.best.value)
+def record(run: Run, call: Call, problem: Problem, method: Method, wanted: ArrayLike = True) -> Run:
+    """Take in the evaluation of the round's next point, if it is `wanted`."""
+    (point, value, residuals), queue = call, run.round
+    failed, count = control.is_failure(value, run), jnp.int32(wanted)
+    usable, finite = wanted & ~failed, jnp.isfinite(value)
+    is_best = wanted & finite & (value < run.best.value)
     if method.noisy:  # once there are estimates, a draw is no answer
         is_best &= run.progress.steps == 0
-    lowest = jnp.where(failed, run.round.lowest, jnp.minimum(run.round.lowest, value))
-    values = put(run.round.values, run.round.told, jnp.where(jnp.isfinite(value), value, jnp.inf))
     if run.calibration is not None and residuals is not None:
         kept = select(is_best, residuals, run.calibration.residuals)
         run = run._replace(calibration=run.calibration._replace(residuals=kept))
+    place = jnp.where(wanted, queue.told, -1)
+    queue = queue._replace(
+        values=put(queue.values, place, jnp.where(finite, value, jnp.inf)),
+        told=queue.told + count,
+        lowest=jnp.where(usable, jnp.minimum(queue.lowest, value), queue.lowest),
+    )
     return run._replace(
-        archive=model.insert(run.archive, call, ~failed, 3 * run.model.noise, problem),
-        failures=control.note_failure(run.failures, point, value, failed),
+        archive=model.insert(run.archive, call, usable, 3 * run.model.noise, problem),
+        failures=control.note_outcome(run.failures, call, usable, wanted & failed),
         best=select(is_best, Best(point, value), run.best),
-        round=run.round._replace(values=values, told=run.round.told + 1, lowest=lowest),
-        progress=run.progress._replace(evaluations=run.progress.evaluations + 1),
+        round=queue,
+        progress=run.progress._replace(evaluations=run.progress.evaluations + count),
     )
 
 

@@ -2,7 +2,7 @@
 
 from dfno_jax._core.control.batch import fill, round_size
 from dfno_jax._core.control.decision import Choice, decide
-from dfno_jax._core.control.failures import is_failure, note_failure
+from dfno_jax._core.control.failures import is_failure, note_outcome
 from dfno_jax._core.control.progress import slow_gain, track
 from dfno_jax._core.control.radius import judge
 from dfno_jax._core.control.recovery import safeguard
@@ -20,7 +20,7 @@ __all__ = [
     "is_failure",
     "judge",
     "note_anchor",
-    "note_failure",
+    "note_outcome",
     "round_size",
     "safeguard",
     "sample_if_hidden",

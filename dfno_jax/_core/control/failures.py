@@ -5,7 +5,7 @@ from jax import Array
 
 from dfno_jax._core.model import variation
 from dfno_jax._core.numerics import magnitude, number, put
-from dfno_jax._core.state import Failures, Run
+from dfno_jax._core.state import Call, Failures, Run
 
 PENALTY = 1e7  # a rise this many times the model's variation says "not here", and nothing more
 MEMORY = 0.75  # of the failure rate, per evaluation
@@ -20,14 +20,17 @@ def is_failure(value: Array, run: Run) -> Array:
     return ~jnp.isfinite(value) | (value >= run.failures.penalty) | towering
 
 
-def note_failure(failures: Failures, point: Array, value: Array, failed: Array) -> Failures:
+def note_outcome(failures: Failures, call: Call, usable: Array, failed: Array) -> Failures:
+    """A call that is neither usable nor failed changes nothing."""
     row = jnp.where(failed, failures.total % len(failures.points), -1)
+    count = number(failed, failures.total)
+    rate = MEMORY * failures.rate + (1 - MEMORY) * number(failed, failures.rate)
     return failures._replace(
-        points=put(failures.points, row, point),
-        total=failures.total + number(failed, failures.total),
-        finite=jnp.where(failed, jnp.isfinite(value), failures.finite),
-        streak=jnp.where(failed, failures.streak + 1, 0),
-        rate=MEMORY * failures.rate + (1 - MEMORY) * number(failed, failures.rate),
+        points=put(failures.points, row, call.point),
+        total=failures.total + count,
+        finite=jnp.where(failed, jnp.isfinite(call.value), failures.finite),
+        streak=jnp.where(usable, 0, failures.streak + count),
+        rate=jnp.where(usable | failed, rate, failures.rate),
     )
 
 

@@ -15,10 +15,8 @@ Count = TypeVar("Count", int, Array)
 
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is JAX's, else `numpy`, which has nothing to compile."""
-    leaves = (
-        leaf for leaf in jax.tree.leaves(trees) if not isinstance(leaf, np.ndarray | np.generic)
-    )
-    return jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return jnp if any(issubclass(kind, Array | jax.core.Tracer) for kind in kinds) else np
 
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:

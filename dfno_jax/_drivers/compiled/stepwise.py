@@ -19,7 +19,6 @@ from dfno_jax._boundary.result import Result, summarise
 from dfno_jax._boundary.values import read_outcome, read_residuals, read_values, rounding
 from dfno_jax._core import control, start, transition
 from dfno_jax._core.model import total_loss
-from dfno_jax._core.numerics import select
 from dfno_jax._core.state import Call, Method, Problem, Run
 from dfno_jax._core.status import Status
 
@@ -199,7 +198,7 @@ def record(
             call = Call(
                 points[row], total_loss(values[row], problem.loss_scale, method.loss), values[row]
             )
-        return select(wanted[row], transition.record(run, call, problem, method), run)
+        return transition.record(run, call, problem, method, wanted[row])
 
     run = take(0, run) if len(values) == 1 else lax.fori_loop(0, len(values), take, run)
     coarsest = jnp.maximum(problem.value_epsilon, jnp.where(wanted.any(), epsilon, 0))

@@ -54,7 +54,7 @@ class News(NamedTuple):
 
 def _tell(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     """Record, unless the round is complete already; and iterate if that comes next."""
-    run = select(transition.is_due(run), run, transition.record(run, call, problem, method))
+    run = transition.record(run, call, problem, method, ~transition.is_due(run))
     iterate = functools.partial(transition.iterate, problem=problem, method=method)
     # A branch costs a small problem more than the few iterations that it would skip.
     if method.round_size == 1 and method.slots < 100 and method.residuals < 1000:

@@ -22,7 +22,7 @@ class Stepper(NamedTuple):
     news: News
     programs: Programs
     problem_vector: Array
-    run_vector: Array
+    run_vector: Array | np.ndarray
 
     @classmethod
     def begin(cls, problem: Problem, method: Method, device: Any) -> "Stepper":
@@ -36,10 +36,11 @@ class Stepper(NamedTuple):
 
     @classmethod
     def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":
-        news = News.unpack(pack(News.of(run, problem, programs.method)), programs.method)
         with shielded():
-            vectors = jax.device_put((pack(problem), pack(run)), programs.device)
-        return cls(problem, news, programs, *vectors)
+            problem_vector = jax.device_put(pack(problem), programs.device)
+        return cls(
+            problem, _news(run, problem, programs.method), programs, problem_vector, pack(run)
+        )
 
     @property
     def method(self) -> Method:
@@ -48,7 +49,9 @@ class Stepper(NamedTuple):
     @property
     def run(self) -> Run:
         """In NumPy arrays, of which the floats are read-only."""
-        return self.programs.run.unpack(jax.device_get(self.run_vector))
+        vector = jax.device_get(self.run_vector).view()
+        vector.flags.writeable = False
+        return self.programs.run.unpack(vector)
 
     def tell(self, call: Evaluation) -> "Stepper":
         """Record an evaluation, even after the run has ended, and plan if a round is complete."""
@@ -80,7 +83,7 @@ class Stepper(NamedTuple):
         return Stepper(self.problem, news, self.programs, self.problem_vector, run_vector)
 
     def with_run(self, run: Run) -> "Stepper":
-        return self._holding(run, self.problem, self.programs)
+        return self._replace(news=_news(run, self.problem, self.method), run_vector=pack(run))
 
     def with_problem(self, **changes: Any) -> "Stepper":
         return self._holding(self.run, self.problem._replace(**changes), self.programs)
@@ -102,3 +105,7 @@ class Stepper(NamedTuple):
             return self.news.points
         points, wanted = transition.upcoming(self.run, self.problem, size)
         return np.asarray(points[wanted])
+
+
+def _news(run: Run, problem: Problem, method: Method) -> News:
+    return News.unpack(pack(News.of(run, problem, method)), method)

@@ -37,7 +37,8 @@ class _Limiter:
                 self._evaluating[run] = threading.get_ident()
             else:
                 self._evaluating.pop(run, None)
-            self._update()
+            if self._stepping:
+                self._update()
 
     def _update(self) -> None:
         # An objective that is itself running a solve is not using its threads.
