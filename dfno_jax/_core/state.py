@@ -233,7 +233,7 @@ class Check(NamedTuple):
     flat: Array  # (n,): variables that f has stopped depending on
     refuted: Array  # whether the model's curvature has ever proved wrong
     passed: Array  # whether the base has passed in all but that
-    stalled_at: Array  # the value at the last kink or jump
+    stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
 
 
 class Restarts(NamedTuple):

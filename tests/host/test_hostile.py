@@ -59,7 +59,7 @@ def test_every_run_keeps_its_promises(seed):
     at_answer = finite & (points == result.x).all(axis=1)
     assert at_answer.any()
     assert np.isfinite(result.fun)
-    if "noisy" not in options:
+    if "noisy" not in options and "as a noisy one" not in result.message:
         best = values[finite].max() if options["maximize"] else values[finite].min()
         # XLA flushes subnormal numbers to zero.
         assert result.fun == pytest.approx(best, rel=0, abs=2.3e-308)

@@ -16,6 +16,7 @@ MOST_TRIES = 12
 MOST_BLOCKED = 3  # tries with a failing side, after which the point is on an edge
 FLAT = 0.72  # a variable that changes f by under epsilon to this power of it may be on a plateau
 SLOW_STEPS = 10.0  # an acceptable point has less than this many slow gains within a size of it
+SPURT = 100.0  # slow gains: about the most that a run makes between two claims of slowness
 RESTART = 0.3  # of the first radius, after a kink, a jump or a plateau
 SHARP = 1e-6  # of the fall: a value under this, and under the kink's depth, counts as 0
 
@@ -79,8 +80,7 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
             (descends, go_on(run, problem)),
             (walled_in, end(run, Status.RESCUE_FAILED)),
             (misled & converged & ~check.refuted, _look_closer(run)),
-            # With a wrong model, slow steps say nothing about how much is left to gain.
-            (misled & acceptable, refit(run, check.length, check.length)),
+            (misled & acceptable & _has_sped_up(run), _look_wider(run)),
             (settled & flat.any(), look_back(run, problem)),
             (settled, end(run, check.claim)),
             (at_zero, end(run, Status.CONVERGED, Reason.ZERO)),
@@ -112,6 +112,18 @@ def _look_closer(run: Run) -> Run:
     """All is well but the model's curvature. If the best point stays put, this check stands."""
     check = run.check._replace(refuted=~run.check.refuted, passed=~run.check.flat.any())
     return refit(run._replace(check=check), run.region.resolution, run.region.resolution)
+
+
+def _has_sped_up(run: Run) -> Array:
+    """Whether the run has gained more than slow steps would, since it last stalled."""
+    value = run.best.value
+    return value < run.check.stalled_at - SPURT * slow_gain(run.progress.first_value, value)
+
+
+def _look_wider(run: Run) -> Run:
+    """With a wrong model, slow steps say nothing about how much is left to gain."""
+    check = run.check._replace(stalled_at=run.best.value)
+    return refit(run._replace(check=check), check.length, check.length)
 
 
 def _stall(run: Run, found: Findings) -> tuple[Run, Array]:

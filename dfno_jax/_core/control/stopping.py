@@ -51,7 +51,8 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
 
     # A finite value is no failure until the check has shown that f jumps there.
     jumps = run.failures.finite & (run.failures.penalty < jnp.inf)
-    walled_in = (hemmed_in | (choice.exhausted & on_edge)) & (jumps | ~run.failures.finite)
+    stuck = hemmed_in | ((choice.exhausted | slow) & on_edge)
+    walled_in = stuck & (jumps | ~run.failures.finite)
 
     verdict = code(
         [
@@ -67,7 +68,7 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
     claim = code(
         [
             (~found | (verdict != Status.RUNNING), Status.RUNNING),
-            (hemmed_in | (choice.exhausted & on_edge), Status.NO_PROGRESS),
+            (stuck, Status.NO_PROGRESS),
             (choice.exhausted, Status.CONVERGED),
             (slow & (region.resolution < problem.slow_radius), Status.ACCEPTABLE),
             (very_slow, Status.NO_PROGRESS),

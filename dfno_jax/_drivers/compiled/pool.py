@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-LANES = 64  # members that a CPU steps at once; more leave its cache, and fewer pay for dispatch
+LANES = 32  # members that a CPU steps at once; more leave its cache, and fewer pay for dispatch
 Tree = TypeVar("Tree")
 
 DONE = np.iinfo(np.int32).max
