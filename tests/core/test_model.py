@@ -52,4 +52,5 @@ def test_the_adaptive_model_and_metric_learn_a_quadratic():
     region = optimizer.state._run.region
     assert_allclose(region.axes @ region.metric, np.eye(N), atol=1e-10)
     assert np.linalg.det(region.axes) == pytest.approx(1)
-    assert np.linalg.cond(region.axes.T @ hessian @ region.axes) < 3
+    axes = region.scale[:, None] * region.axes
+    assert np.linalg.cond(axes.T @ hessian @ axes) < 3

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from curves import CURVES, Fit
@@ -55,10 +57,15 @@ def test_each_restart_option_has_its_effect():
 
 
 def test_a_restart_resets_the_radius_and_evaluates_its_points():
-    first = dfno.minimize(bowl, [0, 0], noisy=True, max_restarts=0)
-    again = dfno.minimize(bowl, [0, 0], noisy=True, restart_points=4, max_evals=first.nfev + 3)
-    assert (first.radius < 1e-5, again.radius) == (True, 0.1)
-    assert np.all(np.abs(again.history.x[first.nfev :] - first.x).max(axis=1) > 1e-3)
+    radii = []
+    options = {"noisy": True, "scale": 1, "max_restarts": 1, "restart_points": 4}
+    result = dfno.minimize(
+        bowl, [0, 0], callback=lambda now: radii.append((now.nfev, now.radius)), **options
+    )
+    pairs = itertools.pairwise(radii)
+    (restart,) = [nfev for (_, before), (nfev, now) in pairs if before < 1e-5 and now == 0.1]
+    points = result.history.x[restart : restart + 4]
+    assert np.all(np.abs(points - [1, -1]).max(axis=1) > 1e-3)
 
 
 def test_values_within_the_noise_level_restart_the_run():

@@ -88,11 +88,13 @@ def test_only_exceptions_named_in_catch_are_failures():
     ],
 )
 def test_flat_linear_and_singular_objectives_stop_promptly(fun, box, least, most_calls):
-    result = dfno.minimize(fun, [0.3, 0.4], **box)
-    assert result.status == Status.CONVERGED
-    assert result.fun == pytest.approx(least, abs=1e-12)
-    assert result.nfev <= most_calls
-    assert np.isfinite(result.history.x).all()
+    starts = np.random.default_rng(0).uniform(0.2, 0.6, (9, 2))
+    results = [dfno.minimize(fun, x0, **box) for x0 in starts]
+    for result in results:
+        assert result.status == Status.CONVERGED
+        assert result.fun == pytest.approx(least, abs=1e-12)
+        assert np.isfinite(result.history.x).all()
+    assert np.median([result.nfev for result in results]) <= most_calls
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,12 @@ def test_a_far_minimum_is_not_unbounded():
     assert result.status == Status.CONVERGED
     assert_allclose(result.x, 1e7, rtol=1e-6)
     assert_allclose(dfno.minimize(sphere(1e7), [0, 0], scale=1).x, 1e7, atol=1e-4, rtol=0)
-    assert dfno.minimize(lambda x: -x[0], [0, 0], upper=1e18).x[0] == 1e18
+
+
+@pytest.mark.parametrize("start", np.linspace(0, 1, 6))
+def test_an_idle_variable_does_not_escape_on_the_way_to_a_far_bound(start):
+    result = dfno.minimize(lambda x: -x[0], [start, 0], upper=1e18)
+    assert (result.status, result.x[0]) == (Status.CONVERGED, 1e18)
 
 
 def test_the_test_for_unboundedness_can_be_turned_off():

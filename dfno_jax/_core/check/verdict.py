@@ -129,12 +129,12 @@ def _look_wider(run: Run) -> Run:
 def _stall(run: Run, found: Findings) -> tuple[Run, Array]:
     """The end at a kink or a jump, and whether the run has gained since the last such.
 
-    Values beyond a jump count as failures from now on.
+    Values beyond a jump count as failures from now on. A restart gains nothing if they did before.
     """
     xp, check, value = namespace(run), run.check, run.best.value
     least = xp.where(found.jump, 0, found.change) + slow_gain(run.progress.first_value, value)
     penalty = xp.where(found.jump, value + found.height / 2, run.failures.penalty)
-    values = run.archive.values
+    values, known = run.archive.values, found.jump & (run.failures.penalty <= value + found.height)
     run = run._replace(
         check=check._replace(stalled_at=value),
         failures=run.failures._replace(penalty=penalty),
@@ -145,7 +145,7 @@ def _stall(run: Run, found: Findings) -> tuple[Run, Array]:
         end(run, Status.RESCUE_FAILED, Reason.JUMP),
         end(run, Status.NO_PROGRESS, Reason.KINK),
     )
-    return ended, value < check.stalled_at - least
+    return ended, ~known & (value < check.stalled_at - least)
 
 
 def _try_again(run: Run, found: Findings, blocked: Array, problem: Problem) -> Run:

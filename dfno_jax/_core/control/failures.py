@@ -7,16 +7,17 @@ from dfno_jax._core.model import variation
 from dfno_jax._core.numerics import magnitude, number, put
 from dfno_jax._core.state import Call, Failures, Run
 
-PENALTY = 1e7  # a rise this many times the model's variation says "not here", and nothing more
+PENALTY = 1e7  # a rise this many times any change in f so far would drown every other
 MEMORY = 0.75  # of the failure rate, per evaluation
 
 
 def is_failure(value: Array, run: Run) -> Array:
-    """Whether a value is no number, or a penalty that would drown every other."""
+    """Whether a value is no number, or a penalty."""
     model = run.model
     rise = (value - model.value) / PENALTY
     informed = (run.progress.steps > 0) & (magnitude(model.gradient) > 0)
-    towering = informed & (rise > variation(model) + jnp.abs(model.value))
+    fall = jnp.maximum(model.ceiling - model.value, 0)
+    towering = informed & (rise > variation(model) + jnp.abs(model.value) + fall)
     return ~jnp.isfinite(value) | (value >= run.failures.penalty) | towering
 
 

@@ -15,6 +15,7 @@ from dfno_jax._core.step import Step
 SLOW_PATIENCE = 5  # times `max_slow_steps`, while the resolution is still coarse
 FAR = 1e12  # times the problem's own lengths: a variable that goes this far has escaped
 MOST_BREAKDOWNS = 8  # by then the jitter outweighs the data
+CRAWLING = 0.3  # a slow run that fails at this rate is creeping along an edge
 SEARCH_SWEEPS = 12  # before a run without any value gives up
 
 
@@ -51,7 +52,7 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
 
     # A finite value is no failure until the check has shown that f jumps there.
     jumps = run.failures.finite & (run.failures.penalty < jnp.inf)
-    stuck = hemmed_in | ((choice.exhausted | slow) & on_edge)
+    stuck = hemmed_in | (choice.exhausted & on_edge) | (slow & (run.failures.rate > CRAWLING))
     walled_in = stuck & (jumps | ~run.failures.finite)
 
     verdict = code(
@@ -88,17 +89,15 @@ def conclude(run: Run, choice: Choice, step: Step, problem: Problem, method: Met
 
 
 def _has_escaped(run: Run, problem: Problem) -> Array:
-    """Whether the variable that has gone farthest has no bound ahead, and has gone very far or
-    taken f near overflow."""
+    """Whether a variable with no bound ahead has gone very far, or taken f near overflow.
+
+    It must have left the others far behind: an idle one drifts along with one that has a far bound.
+    """
     travel = run.best.point - problem.start
     sizes = jnp.where(problem.automatic, problem.scale.clip(min=1), problem.scale)
     extent = jnp.maximum(sizes * jnp.maximum(problem.radius_init, 1), jnp.abs(problem.start))
     distance = jnp.abs(travel) / extent
     unfenced = jnp.isinf(jnp.where(travel > 0, problem.upper, problem.lower))
-    farthest = distance.max()
-    far = (farthest > FAR) | (run.best.value < -huge(travel) / 1e3)
-    return (
-        problem.detect_unbounded
-        & far
-        & jnp.any(unfenced & (distance >= farthest / 2) & (travel != 0))
-    )
+    loose, fenced = jnp.where(unfenced, distance, 0).max(), jnp.where(unfenced, 0, distance).max()
+    far = (loose > FAR) | (run.best.value < -huge(travel) / 1e3)
+    return problem.detect_unbounded & far & (loose > fenced * fenced.clip(min=1))

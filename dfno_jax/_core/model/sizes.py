@@ -25,7 +25,9 @@ def correct_sizes(run: Run, problem: Problem) -> tuple[Region, Model]:
     at_first = jnp.maximum(magnitude(run.sizing.response), model.ceiling - model.value)
     steep = magnitude(model.hessian) * first_step**2 > DWARFED * at_first
     shrinks = (DWARFED * jnp.abs(x) < scale) & (x != 0) & (stiff | steep)
-    factors = jnp.where(grown > OUTGROWN, grown, jnp.where(shrinks, SHRINK, 1))
+    # An idle variable drifts, and would drift the faster the larger it seemed.
+    grows = (grown > OUTGROWN) & (run.sizing.response != 0)
+    factors = jnp.where(grows, grown, jnp.where(shrinks, SHRINK, 1))
     factors = jnp.where(
         problem.automatic & problem.free & (scale * factors < huge(x) ** 0.45), factors, 1
     )
