@@ -61,11 +61,11 @@ def run_nlopt(fun, x0, lower, upper, settings):
     return best[1]
 
 
-def run_pybobyqa(fun, x0, lower, upper, settings):
+def run_pybobyqa(fun, x0, lower, upper, settings, solve=pybobyqa.solve):
     budget, radius_init, radius_final, noisy = settings
     bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
     radii = {"rhobeg": radius_init, "rhoend": radius_final}
-    return pybobyqa.solve(
+    return solve(
         fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii
     ).x
 
@@ -92,12 +92,7 @@ def run_dfno_residuals(fun, x0, lower, upper, settings):
 
 
 def run_dfols(fun, x0, lower, upper, settings):
-    budget, radius_init, radius_final, noisy = settings
-    bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
-    radii = {"rhobeg": radius_init, "rhoend": radius_final}
-    return dfols.solve(
-        fun, x0, bounds=bounds, maxfun=budget, objfun_has_noise=noisy, do_logging=False, **radii
-    ).x
+    return run_pybobyqa(fun, x0, lower, upper, settings, dfols.solve)
 
 
 def run_scipy_residuals(fun, x0, lower, upper, settings):

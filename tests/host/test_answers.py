@@ -115,6 +115,24 @@ def test_values_read_from_printed_output():
     assert "float64" not in result.message
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_trough_of_a_ripple_is_no_minimum(seed):
+    shares = np.random.default_rng(seed).uniform(0.5, 2, 4)
+    result = dfno.minimize(lambda x: rosenbrock(x) + 1e-3 * np.sin(1e7 * shares @ x), np.zeros(4))
+    assert rosenbrock(result.x) < 0.05 or not result.success
+
+
+def test_ties_count_as_noise():
+    noises = [dfno.minimize(printed, [k / 10, 0], noisy=True).noise for k in range(5)]
+    assert np.median(noises) == pytest.approx(0.01 / 12**0.5, rel=0.5)
+
+
+def test_the_checks_values_are_no_penalties_beside_a_minimum_of_zero():
+    optimizer = drive(dfno.Optimizer(np.zeros(4), radius_final=1e-12), rosenbrock)
+    assert optimizer.result.success
+    assert optimizer.state._run.failures.total == 0
+
+
 @pytest.mark.parametrize("penalty", [np.nan, 0.0, 1e3, 1e6, 1e30])
 def test_a_penalty_of_any_height_is_a_wall(penalty):
     result = dfno.minimize(lambda x: -x[0] * x[1] if x @ [1, 2] <= 4 else penalty, [0.3, 0.6])

@@ -47,7 +47,8 @@ def test_fixed_variables_cost_no_calls():
     result = dfno.minimize(fun, [0, 2, 0], lower=[None, 2, None], upper=[None, 2, None])
     assert_allclose(result.x, [1, 2, 1], atol=1e-6)
     assert all(point[1] == 2 for point in fun.points)
-    assert result.nfev <= dfno.minimize(lambda x: 1 + sphere(1)(x), [0, 0]).nfev + 2
+    without = dfno.minimize(lambda x: 1 + sphere(1)(x), [0, 0], max_evals=5)
+    assert_allclose(result.history.x[:5, ::2], without.history.x, atol=1e-9)
 
 
 def test_all_fixed_is_one_call():
@@ -78,9 +79,12 @@ def test_integers_lists_and_tuples_act_as_floats(x0):
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12, 1e-200, 1e200])
 def test_the_units_of_the_objective_do_not_matter(unit):
-    result = dfno.minimize(lambda x: unit * rosenbrock(x), [-1.2, 1])
-    assert_allclose(result.x, 1, atol=1e-5)
-    assert result.nfev == pytest.approx(dfno.minimize(rosenbrock, [-1.2, 1]).nfev, rel=0.25)
+    ratios = []
+    for x0 in np.random.default_rng(0).normal([-1.2, 1], 0.1, (7, 2)):
+        result = dfno.minimize(lambda x: unit * rosenbrock(x), x0)
+        assert_allclose(result.x, 1, atol=1e-5)
+        ratios.append(result.nfev / dfno.minimize(rosenbrock, x0).nfev)
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,13 @@ def test_a_whole_run_needs_no_more_calls(whole):
 @pytest.mark.parametrize("k", [60, 100])
 def test_evaluations_from_a_different_run_save_most_of_theirs(whole, k):
     known = whole.history.x[:k], whole.history.fun[:k]
-    result = dfno.minimize(rosenbrock, X0, known=known, radius_init=0.13)
-    assert_allclose(result.x, 1, atol=1e-5)
-    assert result.nfev < whole.nfev - k / 2
-    assert not {x.tobytes() for x in result.history.x} & {x.tobytes() for x in known[0]}
+    calls = []
+    for radius in (0.11, 0.12, 0.13, 0.14, 0.15):
+        result = dfno.minimize(rosenbrock, X0, known=known, radius_init=radius)
+        assert_allclose(result.x, 1, atol=1e-5)
+        assert not {x.tobytes() for x in result.history.x} & {x.tobytes() for x in known[0]}
+        calls.append(result.nfev)
+    assert np.median(calls) < whole.nfev - k / 2
 
 
 def test_duplicates_failures_and_points_outside_the_box():

@@ -32,10 +32,8 @@ def test_declaring_the_noise_pays():
             dfno.minimize(with_noise(rosenbrock, 0.01, seed), [-1.2, 1], noisy=noisy).x
         )
 
-    assert (
-        np.median([gap(seed, True) for seed in range(5)])
-        < np.median([gap(seed, False) for seed in range(5)]) / 10
-    )
+    declared, denied = ([gap(seed, noisy) for seed in range(5)] for noisy in (True, False))
+    assert np.median(declared) < np.median(denied) / 10
 
 
 @pytest.mark.parametrize(
