@@ -2,10 +2,11 @@ import os
 from importlib.metadata import version
 
 # These must be set before JAX starts.
-FLAGS = ["--xla_force_host_platform_device_count=2"]  # for the tests of sharding
-if version("jaxlib").startswith("0.10."):
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")  # a third of the time to compile
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
+os.environ["XLA_FLAGS"] = (
+    os.environ.get("XLA_FLAGS", "")
+    + " --xla_force_host_platform_device_count=2"  # for the tests of sharding
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")  # quicker
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -274,6 +274,11 @@ class Calibration(NamedTuple):
     error: Array  # of the Jacobian, relative to its columns; infinite unless the check measured it
     face: Array | None  # (n, n): under linear constraints, the directions that were free there
 
+    @property
+    def is_sound(self) -> Array:
+        """Whether the Jacobian foretold a point as well as that of smooth residuals would."""
+        return self.error < 1e-2
+
 
 class Run(NamedTuple):
     """Everything that changes."""

@@ -254,3 +254,15 @@ def test_many_residuals_are_kept_outside_memory():
 def test_misuse_is_named(call, named):
     with pytest.raises((TypeError, ValueError), match=named):
         call(pytest.fail)
+
+
+@pytest.mark.filterwarnings("ignore:invalid")
+@pytest.mark.parametrize("radius", [10, 30, 50, 70, 100])
+def test_a_radius_far_too_large_for_one_variable_earns_no_early_success(radius):
+    def curve(p):
+        return p[0] * (1 - (1 + 2 * p[1] * np.linspace(80, 760, 14)) ** -0.5)
+
+    result = dfno.least_squares(
+        lambda p: curve(p) - curve([640, 2e-4]), [500, 1e-4], radius_init=radius, radius_final=1e-8
+    )
+    assert result.fun < 1e-6 or not result.success

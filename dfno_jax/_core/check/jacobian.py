@@ -7,8 +7,6 @@ from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, nor
 from dfno_jax._core.space import differences, free_face
 from dfno_jax._core.state import Calibration, Problem, Run
 
-LINEAR = 1e-2  # residuals that a Jacobian foretells this well, along the line, are smooth
-
 
 def measure_jacobian(run: Run, problem: Problem) -> tuple[Run, Array]:
     """Keep this round's Jacobian if it is the most accurate yet. Returns also whether it is
@@ -34,5 +32,5 @@ def measure_jacobian(run: Run, problem: Problem) -> tuple[Run, Array]:
     felt = abs(changes[1:]).max(axis=1) > 100 * problem.value_epsilon * magnitude(rows[0])
     face = None if kept.face is None else free_face(base, check.length * run.region.scale, problem)
     measured = Calibration(kept.residuals, slopes.T, error, face)
-    measured = select(error < kept.error, measured, kept)
-    return run._replace(calibration=measured), (error < LINEAR) & (felt | ~problem.free).all()
+    sound = measured.is_sound & (felt | ~problem.free).all()
+    return run._replace(calibration=select(error < kept.error, measured, kept)), sound

@@ -31,7 +31,7 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
     looked_back = purpose == int(Purpose.LOOK_BACK)
     gain = check.base.value - run.round.lowest
     off_plateau = gain > resolution_of(run, problem) + negligible(run, problem)
-    cases = [(looked_back, (end(run, check.claim), off_plateau))]
+    cases = [(looked_back, (_uphold(run, method), off_plateau))]
     if method.residuals:
         run, sound = measure_jacobian(run, problem)
         measured = select(sound, _trust_jacobian(run, problem), retry(run, length=check.reach))
@@ -82,7 +82,7 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
             (misled & converged & ~check.refuted, _look_closer(run)),
             (misled & acceptable & _has_sped_up(run), _look_wider(run)),
             (settled & flat.any(), look_back(run, problem)),
-            (settled, end(run, check.claim)),
+            (settled, _uphold(run, method)),
             (at_zero, end(run, Status.CONVERGED, Reason.ZERO)),
             (found.rough, end(run, Status.NO_PROGRESS, Reason.ROUGHNESS)),
             (found.kink | found.jump, stalled),
@@ -90,6 +90,16 @@ def _after_test(run: Run, problem: Problem, method: Method) -> tuple[Run, Array]
         _try_again(run, found, blocked, problem),
     )
     return sequel, (found.kink | found.jump) & ~at_zero & gained
+
+
+def _uphold(run: Run, method: Method) -> Run:
+    """End as claimed. But least squares claims early, and has yet to reach the accuracy wanted."""
+    check, region = run.check, run.region
+    if method.noisy or not method.residuals:
+        return end(run, check.claim)
+    onward = refit(run, region.resolution, region.radius)
+    onward = onward._replace(check=check._replace(passed=namespace(run).asarray(True)))
+    return select(check.claim == int(Status.CONVERGED), onward, end(run, check.claim))
 
 
 def _descends(run: Run, problem: Problem) -> Array:

@@ -102,12 +102,13 @@ def is_new(point: Array, run: Run, method: Method) -> Array:
 def _is_ready(run: Run, step: Step, useful: Array, problem: Problem) -> Array:
     """Whether a least-squares step is so short that the check should come next.
 
-    That measures the Jacobian, as geometry steps would. After it, the steps can be trusted.
+    That measures the Jacobian, as geometry steps would. If it was sound, the steps can be trusted.
     """
+    assert run.calibration is not None
     moves = jnp.abs(step.point - run.model.centre) / run.region.scale
-    measured = run.check.passed & is_near_check(run)
-    limit = jnp.where(measured, tolerance(run.region, problem), READY * problem.radius_init)
-    return ~useful | jnp.all(moves <= limit)
+    checked = run.check.passed & is_near_check(run)
+    limit = jnp.where(checked, tolerance(run.region, problem), READY * problem.radius_init)
+    return (~useful | jnp.all(moves <= limit)) & (~checked | run.calibration.is_sound)
 
 
 def _geometry_length(region: Region) -> Array:
