@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from dfno_jax._core import check, control, model, start
 from dfno_jax._core.control import Choice
@@ -49,7 +48,9 @@ def iterate(last: Run, problem: Problem, method: Method) -> Run:
 
 
 @full_precision
-def record(run: Run, call: Call, problem: Problem, method: Method, wanted: ArrayLike = True) -> Run:
+def record(
+    run: Run, call: Call, problem: Problem, method: Method, wanted: Array | bool = True
+) -> Run:
     """Take in the evaluation of the round's next point, if it is `wanted`."""
     (point, value, residuals), queue = call, run.round
     failed, count = control.is_failure(value, run), jnp.int32(wanted)
