@@ -35,9 +35,8 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
     if method.residuals:
         run, sound = measure_jacobian(run, problem)
         measured = select(sound, _trust_jacobian(run, problem), retry(run, length=check.reach))
-        cases.append(
-            (purpose == int(Purpose.DIFFERENCES), (measured, namespace(run).asarray(False)))
-        )
+        never = namespace(run).asarray(False)
+        cases.append((purpose == int(Purpose.DIFFERENCES), (measured, never)))
     run, restarts = first_that_holds(cases, _after_test(run, problem, method))
     run = select(
         restarts, restart(end(run, Status.RUNNING), RESTART * problem.radius_init, problem), run

@@ -64,9 +64,8 @@ def decide(
         lambda: GeometryStep(jnp.zeros_like(step.offset), jnp.zeros_like(length)),
     )
     variance = probe.variance * (frame.radius / region.radius) ** 2
-    patient = (
-        run.progress.probes < 2 * problem.free_count + 4
-    )  # rounding can keep the variance high
+    # Rounding can keep the variance high.
+    patient = run.progress.probes < 2 * problem.free_count + 4
     badly_poised = (variance > _tolerated_variance(fit, short, at_floor)) & patient
 
     refines = ~badly_poised & (short | outcome.stuck)

@@ -22,9 +22,7 @@ from dfno_jax._core.numerics import divisor, magnitude, norm, select, tiny, unit
 from dfno_jax._core.space import frame_at
 from dfno_jax._core.state import Archive, Method, Model, Problem, Run, is_near_check
 
-REACH = (
-    25.0  # the squared distance, in radii, at which cubic and quartic terms rival quadratic ones
-)
+REACH = 25.0  # in squared radii: this far out, cubic and quartic terms rival quadratic ones
 DIAGONAL = 1.0  # the weight of curvature along single variables
 ROUGHNESS = 4e-5  # each residual is also a little off by itself, the more so the farther out
 OUTLIER = 100.0  # a row that changes this many times faster than the typical one is compressed
