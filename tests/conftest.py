@@ -5,7 +5,6 @@ from importlib.metadata import version
 os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "")
     + " --xla_force_host_platform_device_count=2"  # for the tests of sharding
-    + " --xla_backend_optimization_level=0"  # the tests spend most of their time compiling
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")  # quicker
 )
 os.environ.setdefault("MPLBACKEND", "Agg")

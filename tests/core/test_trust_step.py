@@ -20,7 +20,8 @@ def test_the_ball_step_meets_the_conditions_for_a_global_minimum(seed):
     gradient, hessian = basis @ slope, basis @ np.diag(eigenvalues) @ basis.T
     step, multiplier = map(np.asarray, jax.jit(ball_step)(gradient, hessian, 0.7))
     assert np.linalg.norm(step) <= 0.7 + 1e-12
-    assert np.linalg.norm(gradient + hessian @ step + multiplier * step) < 1e-8
+    # The move out to the edge is the root of a difference, and so has the root of its rounding.
+    assert np.linalg.norm(gradient + hessian @ step + multiplier * step) < 1e-7
     assert multiplier >= max(0, -eigenvalues[0]) - 1e-12
     assert multiplier * (0.7 - np.linalg.norm(step)) < 1e-8
 
