@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dfno_jax._boundary.layout import PyTree
+from dfno_jax._boundary.logarithms import inward, users_box
 from dfno_jax._boundary.options import read_options
 from dfno_jax._core.numerics import select
 from dfno_jax._core.space import is_feasible
@@ -78,8 +79,10 @@ def _update(state: State, params: PyTree, value: ArrayLike) -> tuple[PyTree, Sta
         )
     point = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]).astype(problem.start.dtype)
     # A value from outside the feasible set is of no use. The update then leads back in.
-    state = select(is_feasible(point, problem), tell_at(state, point, value), state)
-    move = _move_within(point, layout.flatten(ask(state), "params"), problem.lower, problem.upper)
+    state = select(
+        is_feasible(inward(point, problem), problem), tell_at(state, point, value), state
+    )
+    move = _move_within(point, layout.flatten(ask(state), "params"), *users_box(problem))
     return jax.tree.unflatten(structure, layout.split(move)), state
 
 

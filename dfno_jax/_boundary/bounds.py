@@ -1,11 +1,14 @@
 """Bounds in each form that users write them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from dfno_jax._boundary.caller import quoted, warn
+from dfno_jax._boundary.labels import in_order, labels_of
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, read_start
 from dfno_jax._core.numerics import namespace
 
@@ -13,46 +16,94 @@ NO_BOUND = 1e20  # magnitudes from here up mean that there is none
 
 
 def split_bounds(bounds: Any, lower: PyTree, upper: PyTree, x0: PyTree) -> tuple[PyTree, PyTree]:
-    """`lower` and `upper`, from SciPy's `Bounds` or a pair for each variable if those are given."""
+    """`lower` and `upper`; from `bounds`, in any of SciPy's forms, if those are given."""
     if bounds is None:
         return lower, upper
     if lower is not None or upper is not None:
         raise ValueError("Give either bounds, or lower and upper, but not both.")
-    layout, _ = read_start(x0)
+    layout, tree = read_start(x0)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [
-            np.resize(side, layout.size) if np.size(side) == 1 else side
-            for side in (bounds.lb, bounds.ub)
-        ]
-    else:
+        low, high = _as_sides((bounds.lb, bounds.ub), layout)
+        return layout.unflatten(low), layout.unflatten(high)
+
+    readings, errors = [], []
+    for read in (_as_pairs, _as_sides):
         try:
-            pairs = [(low, high) for low, high in bounds]
-        except (TypeError, ValueError):
-            raise ValueError(
-                "bounds must be scipy.optimize.Bounds, or one (low, high) pair for each "
-                "variable. To give two arrays or two numbers, use lower and upper."
-            ) from None
-        sides = [[pair[0] for pair in pairs], [pair[1] for pair in pairs]]
-    low, high = as_array(sides[0], "bounds", -np.inf), as_array(sides[1], "bounds", np.inf)
+            readings.append(np.array(read(bounds, layout)))
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    if not readings:
+        raise ValueError(
+            "bounds must be scipy.optimize.Bounds, one (low, high) pair for each variable, or "
+            f"(lows, highs). {errors[0]}"
+        )
+    low, high = _likelier(readings, layout.flatten(tree, "x0"))
+    return layout.unflatten(low), layout.unflatten(high)
+
+
+def _likelier(readings: list[np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Two variables' bounds can be read both ways. The first reading, as pairs, wins a tie."""
+    merits = [
+        (bool((low <= high).all()), bool(((low <= start) & (start <= high)).all()))
+        for low, high in readings
+    ]
+    if merits == [(True, True)] * 2 and not np.array_equal(*readings):
+        warn(
+            "bounds can be read as two (low, high) pairs or as (lows, highs), and was read as "
+            "pairs. To leave no doubt, give lower and upper."
+        )
+    return readings[merits.index(max(merits))]
+
+
+def _as_pairs(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    if len(layout.names) == 1 and len(labels := labels_of(bounds)) == 2:
+        bounds = in_order(bounds, (*layout.names[0], labels[1]), "bounds")
+    pairs = list(np.asarray(bounds) if len(labels_of(bounds)) == 2 else bounds)
+    if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"It is {quoted(bounds)}.")
+    if any(isinstance(pair, Mapping) or (labels_of(pair) and layout.names) for pair in pairs):
+        raise ValueError("Its entries do not match x0.")
+    low = as_array([low for low, _ in pairs], "bounds", -np.inf)
+    high = as_array([high for _, high in pairs], "bounds", np.inf)
     if low.size != layout.size or high.size != layout.size:
         raise ValueError(f"bounds has {low.size} entries, but x0 has {layout.size} variables.")
-    return layout.unflatten(low.ravel()), layout.unflatten(high.ravel())
+    return low.ravel(), high.ravel()
 
 
-def read_box(lower: PyTree, upper: PyTree, layout: Layout, dtype: DTypeLike) -> tuple[Any, Any]:
-    """Flat bounds in `dtype`, infinite where there are none."""
+def _as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+    def read(side: Any, absent: float) -> Any:
+        if isinstance(side, Mapping) or labels_of(side):
+            return layout.flatten(side, "bounds", absent)
+        flat = as_array(side, "bounds", absent).ravel()
+        if flat.size not in (1, layout.size):
+            raise ValueError(f"bounds has {flat.size} entries, but x0 has {layout.size} variables.")
+        return np.resize(flat, layout.size)
+
+    lows, highs = bounds
+    return read(lows, -np.inf), read(highs, np.inf)
+
+
+def read_box(lower: PyTree, upper: PyTree, layout: Layout, start: Any) -> tuple[Any, Any]:
+    """Flat bounds in the start's dtype, infinite where there are none."""
+    dtype = start.dtype
     low, high = layout.flatten(lower, "lower", -np.inf), layout.flatten(upper, "upper", np.inf)
-    low, high = open_up(low, -np.inf, dtype), open_up(high, np.inf, dtype)
+    low, high = _open_up(low, -np.inf, start), _open_up(high, np.inf, start)
     # Python numbers take the start's dtype, as everywhere in JAX. Wider arrays are meant exactly.
     if any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves((lower, upper))):
         return round_inward(low, high, dtype)
     return low.astype(dtype), high.astype(dtype)
 
 
-def open_up(side: Any, infinity: float, dtype: DTypeLike) -> Any:
+def is_endless(side: Any, start: Any) -> Any:
+    """Whether an upper bound stands for none. Beside a start that large too, it is meant."""
+    return (side >= NO_BOUND) & ~(side.astype(start.dtype) / 1e6 < abs(start))
+
+
+def _open_up(side: Any, infinity: float, start: Any) -> Any:
     if side.dtype.kind != "f" or side.dtype.itemsize < 4:
-        side = side.astype(dtype)
-    return namespace(side).where(side * float(np.sign(infinity)) >= NO_BOUND, infinity, side)
+        side = side.astype(start.dtype)
+    endless = is_endless(side * float(np.sign(infinity)), start)
+    return namespace(side, start).where(endless, infinity, side)
 
 
 def round_inward(lower: Any, upper: Any, dtype: DTypeLike) -> tuple[Any, Any]:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from dfno_jax._boundary.bounds import NO_BOUND, open_up
+from dfno_jax._boundary.caller import quoted
+from dfno_jax._boundary.labels import in_order, labels_of
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.space import unreduced
@@ -51,12 +52,16 @@ def read_constraints(constraints: Any, layout: Layout, dtype: DTypeLike) -> Rows
         _read_one(each, layout, dtype) for each in (constraints if several else [constraints])
     ]
     count = sum(len(matrix) for matrix, _, _ in tables)
-    if count > MAX_ROWS:
-        raise ValueError(f"constraints has {count:,} rows, and the limit is {MAX_ROWS:,}.")
+    _check_count(count)
     if count == 0:
         return None
     xp = namespace(tables)
     return unreduced(*(xp.concatenate(parts) for parts in zip(*tables, strict=True)))
+
+
+def _check_count(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(f"constraints has {rows:,} rows, and the limit is {MAX_ROWS:,}.")
 
 
 def _read_one(constraint: Any, layout: Layout, dtype: DTypeLike) -> tuple[Any, Any, Any]:
@@ -65,12 +70,16 @@ def _read_one(constraint: Any, layout: Layout, dtype: DTypeLike) -> tuple[Any, A
     if not isinstance(constraint, Linear):
         raise ValueError(
             "dfno_jax handles bounds and linear constraints only: pass scipy.optimize."
-            f"LinearConstraint or dfno_jax.Linear, not {constraint!r:.60}. For a nonlinear one, "
+            f"LinearConstraint or dfno_jax.Linear, not {quoted(constraint)}. For a nonlinear one, "
             "return NaN where it is violated, or try SciPy's method='COBYQA'."
         )
     rows, constant = constraint.rows, 0.0
     if callable(rows):
         rows, constant = _linearise(rows, layout, dtype)
+    if len(shape := getattr(rows, "shape", ())) == 2:  # before a sparse one is filled in
+        _check_count(shape[0])
+    if (labels := labels_of(rows)) and len(layout.names) == 1:
+        rows = in_order(rows, (*labels[:-1], *layout.names[0]), "constraints")
     matrix = as_array(rows.toarray() if hasattr(rows, "toarray") else rows, "constraints")
     matrix = namespace(matrix).atleast_2d(matrix).astype(dtype)
     if matrix.ndim > 2 or matrix.shape[1] != layout.size:
@@ -80,10 +89,11 @@ def _read_one(constraint: Any, layout: Layout, dtype: DTypeLike) -> tuple[Any, A
         )
 
     def read_limit(given: Any, absent: float) -> Any:
+        given = in_order(given, labels[:-1], "The limits of constraints")
         limit = as_array(given, "The limits of constraints", absent).ravel()
         if limit.size not in (1, len(matrix)):
             raise ValueError(f"constraints has {len(matrix)} rows but {limit.size} limits.")
-        limit = open_up(limit, absent, dtype).astype(dtype) - constant
+        limit = limit.astype(dtype) - constant
         return namespace(limit).broadcast_to(limit, (len(matrix),))
 
     return matrix, read_limit(constraint.lower, -np.inf), read_limit(constraint.upper, np.inf)
@@ -99,7 +109,9 @@ def _linearise(
             levels = function(layout.unflatten(point.astype(dtype)))
         return as_array(levels, "What a function in constraints gives").ravel().astype(dtype)
 
-    constant, columns = at(np.zeros(layout.size)), [at(step) for step in FAR * np.eye(layout.size)]
+    constant = at(np.zeros(layout.size))
+    _check_count(constant.size)
+    columns = [at(step) for step in FAR * np.eye(layout.size)]
     matrix = (namespace(columns).stack(columns) - constant[None]).T / FAR
     for probe in np.cos(np.outer([1, 2], 1 + np.arange(layout.size))) * [[1], [-3]]:
         if not is_traced(matrix):
@@ -116,8 +128,8 @@ def rows_met(rows: Rows) -> list[Any]:
         "has NaN or infinity in its matrix": (abs(matrix) < np.inf).all(axis=1),
         "has a limit that is NaN. Use None for no limit": (lower == lower) & (upper == upper),
         "leaves no room between its limits": (lower <= upper)
-        & (lower < NO_BOUND)
-        & (upper > -NO_BOUND),
+        & (lower < np.inf)
+        & (upper > -np.inf),
     }
     for complaint, holds in complaints.items():
         if not is_traced(holds) and not holds.all():

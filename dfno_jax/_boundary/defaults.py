@@ -8,11 +8,15 @@ import numpy as np
 from dfno_jax._boundary.layout import as_array, is_traced
 from dfno_jax._boundary.options import Options, finds_sizes
 from dfno_jax._core.control import round_size
+from dfno_jax._core.forms import Form, Loss, Outputs, Value
+from dfno_jax._core.method import Method
 from dfno_jax._core.model import automatic_capacity
+from dfno_jax._core.noise import under_noise
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.start import guess_sizes
-from dfno_jax._core.state import Method, Problem
+from dfno_jax._core.state import Habits, Problem
 
+CLASSIC = Habits(adaptive=False, points_per_variable=2, roughness=0.0)
 MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
 MAX_STORED = 50_000_000  # residuals times points: 400 MB, of which a step holds several copies
 MAX_BATCH = 1_024
@@ -26,53 +30,75 @@ def choose_method(n: int, options: Options) -> Method:
             raise ValueError(f"{name} must be at most {most:,}, not {getattr(options, name):,}.")
     level = options.noise_level
     noisy = bool(options.noisy) or is_traced(level) or bool(level)
+    habits = Habits() if options.model == "adaptive" else CLASSIC
+    habits, batch_size = under_noise(habits) if noisy else habits, int(options.batch_size)
+    form = _choose_form(options)
+    plans_ahead = options.rounds and habits == Habits() and form == Value()
     method = Method(
-        options.model == "adaptive",
-        noisy,
-        int(options.batch_size),
-        0,
-        0,
-        int(options.num_residuals or 0),
-        options.loss,
+        form,
+        habits,
+        batch_size,
+        round_size=int(round_size(n, batch_size)) if plans_ahead else batch_size,
+        slots=int(options.num_points or automatic_capacity(n, habits, batch_size)),
     )
-    method = method._replace(
-        round_size=int(round_size(n, method)) if options.rounds else method.batch_size,
-        slots=int(options.num_points or automatic_capacity(n, method)),
-    )
-    check_size(method.residuals, method)
-    if not method.residuals and options.loss != "linear":
-        raise ValueError("loss applies to residuals. Use least_squares, or give num_residuals.")
-    if method.residuals and (is_traced(options.maximize) or options.maximize):
-        raise ValueError("A sum of squares cannot be maximised: leave maximize out.")
+    check_size(form.width, method)
     return method
 
 
-def check_size(residuals: int, method: Method) -> None:
-    if residuals * method.slots > MAX_STORED:
+def _choose_form(options: Options) -> Form:
+    if options.num_residuals:
+        if is_traced(options.maximize) or options.maximize:
+            raise ValueError("A sum of squares cannot be maximised: leave maximize out.")
+        return Outputs(int(options.num_residuals), Loss(options.loss))
+    for name in ("loss", "absolute_sigma"):
+        if is_traced(given := getattr(options, name)) or given != getattr(Options, name):
+            raise ValueError(
+                f"{name} applies to residuals. Use least_squares, or give num_residuals."
+            )
+    return Value()
+
+
+def check_size(outputs: int, method: Method) -> None:
+    if outputs * method.slots > MAX_STORED:
         raise ValueError(
-            f"{residuals:,} residuals at each of {method.slots:,} stored points pass the limit of "
-            f"{MAX_STORED:,} numbers. Sum groups of residuals in squares, or lower num_points."
+            f"{outputs:,} residuals or outputs at each of {method.slots:,} stored points pass the "
+            f"limit of {MAX_STORED:,} numbers. Sum them in groups, or lower num_points."
         )
+
+
+def capacity_for(free: Any, options: Options, method: Method) -> Any:
+    capacity = options.num_points or automatic_capacity(free, method.habits, method.batch_size)
+    return namespace(free).asarray(capacity, np.int32)
 
 
 def with_noise(problem: Problem, method: Method) -> tuple[Problem, Method]:
     """A smooth run's problem and method, for going on as a noisy one."""
-    n, noisy = problem.start.size, method._replace(noisy=True)
-    if method.slots == automatic_capacity(n, method):
-        problem = problem._replace(
-            capacity=automatic_capacity(problem.free_count, noisy).astype(np.int32)
-        )
-        noisy = noisy._replace(slots=int(automatic_capacity(n, noisy)))
+    n, size, habits = problem.start.size, method.batch_size, under_noise(method.habits)
+    slots, capacity = method.slots, problem.capacity
+    if slots == automatic_capacity(n, method.habits, size):
+        most = MAX_STORED // max(method.form.width, 1)
+        slots = min(int(automatic_capacity(n, habits, size)), most)
+        capacity = automatic_capacity(problem.free_count, habits, size).clip(max=slots)
     # Nobody asked for this noise to be averaged down, so the run gives up sooner.
-    problem = problem._replace(
-        max_failed_restarts=problem.max_failed_restarts.clip(max=1), patience=problem.patience / 2
+    problem = _for_noise(problem)._replace(
+        capacity=capacity.astype(np.int32),
+        max_failed_restarts=problem.max_failed_restarts.clip(max=1),
+        patience=problem.patience / 2,
     )
-    return problem, noisy._replace(round_size=int(round_size(n, noisy)))
+    return problem, method._replace(habits=habits, slots=slots, round_size=size)
+
+
+def _for_noise(problem: Problem) -> Problem:
+    """A noisy run ends by its restarts, and not by slow steps or by what the model promises."""
+    return problem._replace(
+        max_slow_steps=0 * problem.max_slow_steps, thorough=problem.thorough & False
+    )
 
 
 def fill_in(
-    start: Any, lower: Any, upper: Any, scale: Any, options: Options, method: Method
+    start: Any, box: tuple[Any, Any], scale: Any, options: Options, method: Method
 ) -> Problem:
+    lower, upper = box
     xp, dtype = namespace(start, lower, upper, scale, _traced(options)), start.dtype
 
     def real(name: str, default: Any = None) -> Any:
@@ -88,7 +114,10 @@ def fill_in(
     if automatic := finds_sizes(options):
         scale, radius = guess_sizes(start, lower, upper), real("radius_init", 0.1)
     else:
-        radius = real("radius_init", 0.1 * xp.where(free, abs(start) / scale, 0).max().clip(min=1))
+        # An accuracy that is coarser than the first steps lengthens them, as far as x0 is large.
+        coarse = real("radius_final", 0.0)
+        widest = 0.1 * xp.where(free, abs(start) / scale, 0).max().clip(min=1)
+        radius = real("radius_init", xp.where(coarse > 0.1, xp.minimum(10 * coarse, widest), 0.1))
     finest, accuracy = (
         real("radius_final", xp.minimum(1e-6, radius / 1000)),
         xp.full_like(radius, np.inf),
@@ -101,8 +130,7 @@ def fill_in(
     scale = xp.maximum(scale, 16 * epsilon * abs(start) / radius)
     scale = xp.where(free, xp.minimum(scale, (upper - lower) / (2 * radius)), scale)
     sign = 1 - 2 * real("maximize")
-    capacity = options.num_points or automatic_capacity(free.sum(dtype=np.int32), method)
-    return Problem(
+    problem = Problem(
         start=start,
         lower=lower,
         upper=upper,
@@ -111,24 +139,29 @@ def fill_in(
         radius_init=radius,
         radius_final=finest,
         accuracy=accuracy,
+        thorough=xp.asarray(options.radius_final is None),
         slow_radius=real("slow_radius"),
         objective_limit=sign * real("objective_limit", -sign * np.inf),
         noise_level=real("noise_level", 0.0),
         loss_scale=real("loss_scale"),
+        observations=xp.asarray(method.form.width, dtype),
         value_epsilon=epsilon,
         point_epsilon=epsilon,
         sign=sign,
+        absolute_sigma=real("absolute_sigma") != 0,
         max_evals=count("max_evals", max(500, 100 * (start.size + 1))),
         prepaid=xp.zeros((), np.int32),
-        capacity=xp.asarray(capacity, np.int32),
+        capacity=capacity_for(free.sum(dtype=np.int32), options, method),
         max_slow_steps=count("max_slow_steps"),
         max_restarts=count("max_restarts"),
         max_failed_restarts=count("max_failed_restarts"),
         restart_points=count("restart_points"),
         patience=xp.asarray(PATIENCE, dtype),
-        detect_unbounded=real("detect_unbounded") != 0,
+        detect_unbounded=(real("detect_unbounded") != 0) & (method.form.floor == -np.inf),
         seed=read_seed(options.seed),
+        logarithmic=xp.zeros(start.size, bool),
     )
+    return _for_noise(problem) if method.noisy else problem
 
 
 def _traced(options: Options) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import DTypeLike
 
+from dfno_jax._boundary.caller import quoted
+from dfno_jax._boundary.labels import Labels, in_order, labels_of
 from dfno_jax._core.numerics import namespace
 
 PyTree = Any
@@ -22,6 +25,7 @@ class Layout(NamedTuple):
 
     structure: Any  # a PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
+    names: tuple[Labels, ...] = ()  # for each array, if any came with labels
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -47,22 +51,40 @@ class Layout(NamedTuple):
     def flatten(self, tree: PyTree, name: str, absent: float | None = None) -> Any:
         """The vector for a tree like this one. Given `absent`, for a prefix of it too: a scalar
         stands for a whole branch, and None for `absent`."""
-        template = self.structure.unflatten([np.empty(shape, bool) for shape in self.shapes])
-        leaves = _match(tree, template, name, absent)
-        xp = namespace(leaves)
-        dtype = np.result_type(*(leaf.dtype for leaf in leaves))
-        if xp is not np:
-            dtype = jax.dtypes.canonicalize_dtype(dtype)
-        return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves])
+        template = self.structure.unflatten(self._slots())
+        return join(_match(tree, template, name, absent))
 
     def labels(self) -> list[str]:
         """A name for each variable, such as x['rates'][2]."""
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return [
-            "x" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
-            for index in np.ndindex(shape)
+            "x" + jax.tree_util.keystr(path) + slot.label(index)
+            for (path, _), slot in zip(paths, self._slots(), strict=True)
+            for index in np.ndindex(slot.shape)
         ]
+
+    def _slots(self) -> list["_Slot"]:
+        return list(map(_Slot, self.shapes, self.names or [()] * len(self.shapes)))
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """The place of one array in a layout."""
+
+    shape: tuple[int, ...]
+    names: Labels
+
+    def label(self, index: tuple[int, ...]) -> str:
+        keys = [axis[place] for axis, place in zip(self.names, index, strict=False)]
+        return str(keys or list(index)) if index else ""
+
+
+def join(leaves: list[Any]) -> Any:
+    """These arrays as one vector, in the widest of their dtypes."""
+    xp, dtype = namespace(leaves), np.result_type(*(leaf.dtype for leaf in leaves))
+    if xp is not np:
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return xp.concatenate([xp.ravel(xp.asarray(leaf, dtype)) for leaf in leaves])
 
 
 def is_traced(value: object) -> bool:
@@ -89,6 +111,10 @@ def as_array(value: Any, name: str, absent: float | None = None) -> Any:
     """Real numbers as a NumPy array, or as a JAX array if any is traced."""
     if isinstance(value, list | tuple) and not is_numbers(value):
         value = [as_array(item, name, absent) for item in value]
+    elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        value = value.astype(np.result_type(value, 0.0)).filled(
+            np.nan if absent is None else absent
+        )
     elif value is None and absent is not None:
         value = absent
     traced = any(map(is_traced, jax.tree.leaves(value)))
@@ -97,9 +123,9 @@ def as_array(value: Any, name: str, absent: float | None = None) -> Any:
         if array.dtype == object:  # integers beyond int64, fractions, None
             array = np.vectorize(lambda item: as_float(absent if item is None else item))(array)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold real numbers in arrays, not {value!r:.80}.") from error
+        raise TypeError(f"{name} must hold real numbers in arrays, not {quoted(value)}.") from error
     if array.dtype.kind not in "biuf" and not jax.numpy.issubdtype(array.dtype, np.floating):
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype} ({value!r:.80}).")
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} ({quoted(value)}).")
     return array
 
 
@@ -113,7 +139,8 @@ def as_float(number: Any) -> float:
 def read_start(x0: PyTree) -> tuple[Layout, PyTree]:
     """The layout of a start, and the start as a tree of arrays."""
     tree = jax.tree.map(lambda leaf: as_array(leaf, "x0"), x0, is_leaf=is_numbers)
-    layout = Layout.of(tree)
+    names = tuple(map(labels_of, jax.tree.leaves(x0, is_leaf=is_numbers)))
+    layout = Layout.of(tree)._replace(names=names if any(names) else ())
     if layout.size == 0:
         raise ValueError("x0 has no variables. Give at least one.")
     if layout.size > MAX_VARIABLES:
@@ -138,8 +165,8 @@ def _children(node: PyTree) -> tuple[list[PyTree], Any]:
 
 def _match(value: PyTree, template: PyTree, name: str, absent: float | None) -> list[Array]:
     """One array from `value` for each leaf of `template`."""
-    if isinstance(template, np.ndarray):
-        array = as_array(value, name, absent)
+    if isinstance(template, _Slot):
+        array = as_array(in_order(value, template.names, name), name, absent)
         if array.shape != template.shape and (array.ndim > 0 or absent is None):
             raise ValueError(
                 f"{name} has shape {array.shape} where x0 has shape {template.shape}. "
@@ -157,6 +184,8 @@ def _match(value: PyTree, template: PyTree, name: str, absent: float | None) -> 
     ):
         parts = [value] * len(branches)
     else:
+        if isinstance(template, dict) and len(labels_of(value)) == 1:
+            value = dict(value.items())
         parts, given = _children(value)
         if given != structure:
             raise ValueError(f"{name} has the structure {given} where x0 has {structure}.")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dfno_jax._core.status import Reason, Status
 
 MOST_NAMED = 5
+TURNED_NOISY = "The values proved noisy or rounded, so the run went on as a noisy one."
 
 _BY_STATUS = {
     Status.RUNNING: "The run has not ended.",
@@ -45,6 +46,10 @@ _BY_REASON = {
         "The budget was spent at the noise floor: near x, any gain that is left is smaller than "
         "the noise. More evaluations would average it down slowly; less noise would do more."
     ),
+    (Status.FAILED_START, Reason.MISSING): (
+        "Residual or output {missing} is NaN at all of the first points, while others are not. "
+        "Is an observation missing? Leave it out, or mask it. They count from 0, flattened."
+    ),
     (Status.CONVERGED, Reason.NO_FREEDOM): "Every variable is fixed.",
     (Status.CONVERGED, Reason.ZERO): "Converged: the objective has come down to zero.",
     (Status.NO_PROGRESS, Reason.ROUGHNESS): (
@@ -62,16 +67,21 @@ _BY_REASON = {
 }
 
 
-def describe(status: int, reason: int, bits: int, flat: Sequence[str], turned_noisy: bool) -> str:
-    """`bits` is the width of the coarsest floats, and `flat` names variables without effect."""
+def describe(
+    status: int, reason: int, bits: int, flat: Sequence[str], missing: Sequence[int]
+) -> str:
+    """`bits` is the width of the coarsest floats. `flat` names variables without effect, and
+    `missing` outputs that were never numbers."""
     key = Status(status), Reason(reason)
-    sentences = [_BY_REASON.get(key, _BY_STATUS[key[0]]).format(bits=bits)]
+    sentence = _BY_REASON.get(key, _BY_STATUS[key[0]]).format(bits=bits, missing=listed(missing))
     if flat and status in (Status.CONVERGED, Status.ACCEPTABLE):
-        more = f" and {len(flat) - MOST_NAMED} more" if len(flat) > MOST_NAMED else ""
-        sentences.append(
-            f"But near x the objective hardly depends on {', '.join(flat[:MOST_NAMED])}{more}, "
-            "which it therefore does not determine; a look farther off found nothing better."
+        sentence += (
+            f" But near x the objective hardly depends on {listed(flat)}, which it therefore "
+            "does not determine; a look farther off found nothing better."
         )
-    if turned_noisy:
-        sentences.append("The values proved noisy or rounded, so the run went on as a noisy one.")
-    return " ".join(sentences)
+    return sentence
+
+
+def listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(map(str, names[:MOST_NAMED])) + more

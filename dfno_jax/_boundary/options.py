@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
+from dfno_jax._boundary.caller import quoted
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced
-from dfno_jax._core.model import LOSSES
+from dfno_jax._core.forms import LOSSES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +23,10 @@ class Options:
     Attributes:
         max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).
         radius_init: The length of the first steps, in units of `scale`. Given without `scale`,
-            it is in your own units. Default: 0.1, or beside a given `scale`,
-            0.1 max(1, largest abs(x0 / scale)).
+            it is in your own units. Default: 0.1.
         radius_final: The accuracy wanted in x: in units of `scale` if you give one, and
-            otherwise in your own. Default: 1e-6 of each variable's size.
+            otherwise in your own. Default: 1e-6 of each variable's size, and finer while that
+            would still lower f by a real share.
         scale: The typical size of each variable's change: a scalar, or shaped like `x0`; or
             "auto" to have the sizes found. Default: "auto", or 1 beside a `radius_init`.
         model: "adaptive", or "classic" for the model and round region of BOBYQA.
@@ -50,6 +51,9 @@ class Options:
         num_residuals: The objective gives this many residuals, and their squares are summed.
         loss: What is summed in place of the squares: "linear", "huber", "soft_l1" or "cauchy".
         loss_scale: The size of residual from which a loss gives less weight.
+        absolute_sigma: The residuals are divided by their errors already, so the covariance is
+            not scaled by their scatter.
+        log: True, or booleans shaped like `x0`: search these variables by their logarithm.
     """
 
     max_evals: ArrayLike | None = None
@@ -75,6 +79,8 @@ class Options:
     num_residuals: int | None = None
     loss: Literal["linear", "huber", "soft_l1", "cauchy"] = "linear"
     loss_scale: ArrayLike = 1.0
+    absolute_sigma: ArrayLike = False
+    log: PyTree = None
 
     def __post_init__(self) -> None:
         if isinstance(self.scale, str) and self.scale != "auto":
@@ -103,6 +109,14 @@ def finds_sizes(options: Options) -> bool:
 def read_scale(options: Options, layout: Layout) -> Any:
     """The sizes given, flattened; or ones."""
     return layout.flatten(options.scale if gives_scale(options) else None, "scale", 1.0)
+
+
+def read_log(options: Options, layout: Layout) -> Any:
+    """Which variables are searched by their logarithm."""
+    chosen = layout.flatten(options.log, "log", 0.0)
+    if not is_traced(chosen) and not _SWITCH.holds(chosen).all():
+        raise ValueError(f"log must be True, False or booleans, not {quoted(options.log)}.")
+    return chosen != 0
 
 
 class _Rule(NamedTuple):
@@ -152,6 +166,7 @@ _RULES = {
     "rounds": _SWITCH,
     "num_residuals": _whole(1),
     "loss_scale": _POSITIVE,
+    "absolute_sigma": _SWITCH,
 }
 
 

@@ -2,22 +2,23 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from dfno_jax._boundary.bounds import NO_BOUND, read_box
+from dfno_jax._boundary.bounds import is_endless, read_box
 from dfno_jax._boundary.caller import warn
 from dfno_jax._boundary.constraints import read_constraints, require_room, rows_met
-from dfno_jax._boundary.defaults import MAX_POINTS, choose_method, fill_in
+from dfno_jax._boundary.defaults import MAX_POINTS, capacity_for, choose_method, fill_in
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced, read_start, working_dtype
-from dfno_jax._boundary.options import Options, read_scale, rules_met
-from dfno_jax._core.model import automatic_capacity
+from dfno_jax._boundary.logarithms import Logs, searched
+from dfno_jax._boundary.options import Options, finds_sizes, read_log, read_scale, rules_met
+from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import namespace
-from dfno_jax._core.space import feasible_start, is_feasible, reduce_by_equalities
-from dfno_jax._core.state import Method, Problem, Rows
+from dfno_jax._core.space import Polytope, feasible_start, is_feasible, reduce_by_equalities
+from dfno_jax._core.state import Problem, Rows
 
 
 class Posed(NamedTuple):
@@ -35,7 +36,7 @@ def pose(
     dtype = dtype or working_dtype(tree)
     with np.errstate(all="ignore"):
         start = layout.flatten(tree, "x0").astype(dtype)
-        low, high = read_box(lower, upper, layout, dtype)
+        low, high = read_box(lower, upper, layout, start)
         scale = read_scale(options, layout).astype(dtype)
         checks = [
             *rules_met(options).values(),
@@ -46,12 +47,12 @@ def pose(
                 "lower or upper is NaN at {}. Use None for no bound.",
             ),
             _each(
-                low < NO_BOUND,
+                ~is_endless(low, start),
                 layout,
                 "lower is +infinity (1e20 or more) at {}, which leaves no room.",
             ),
             _each(
-                high > -NO_BOUND,
+                ~is_endless(-high, start),
                 layout,
                 "upper is -infinity (-1e20 or less) at {}, which leaves no room.",
             ),
@@ -63,21 +64,24 @@ def pose(
             ),
         ]
         method = choose_method(layout.size, options)
-        problem = fill_in(start, low, high, scale, options, method)
-        if (rows := read_constraints(options.constraints, layout, dtype)) is not None:
+        log, rows = read_log(options, layout), read_constraints(options.constraints, layout, dtype)
+        outside, logs = (start < low) | (start > high), None
+        if is_traced(log) or log.any():
+            checks += _check_logs(log, start, high, rows, layout)
+            start, (low, high), scale, logs = _in_logarithms(log, start, (low, high), scale)
+        problem = fill_in(start, (low, high), scale, options, method)
+        if rows is not None:
             checks += rows_met(rows)
-            problem, conflict = _constrain(
-                problem._replace(rows=rows), start, scale, options, method
-            )
+            problem, conflict = _constrain(problem, rows, start, scale, options, method)
             checks.append(require_room(conflict, layout))
+        problem = problem._replace(logarithmic=log, logs=logs)
+        if logs is not None and finds_sizes(options):
+            # An accuracy in the user's units holds for the variable as it starts.
+            problem = problem._replace(accuracy=problem.accuracy / logs.origin.max().clip(min=1))
     checks += _check_together(problem, options, method)
-    outside = (start < low) | (start > high)
     if rows is not None:
-        if (
-            not is_traced(moved := (problem.start != start).any())
-            and moved
-            and not is_feasible(start, problem)
-        ):
+        moved = (problem.start != start).any()
+        if not is_traced(moved) and moved and not is_feasible(start, problem):
             warn("x0 is not feasible; the run starts from the nearest point that is.")
     elif not is_traced(outside) and outside.any():
         name = layout.labels()[outside.argmax()]
@@ -85,24 +89,42 @@ def pose(
     return Posed(problem, method, layout, functools.reduce(operator.and_, checks))
 
 
+def _check_logs(log: Any, start: Any, high: Any, rows: Rows | None, layout: Layout) -> list[Any]:
+    positive = ~log | ((start > 0) & (high > 0))
+    checks = [_each(positive, layout, "With log, x0 and upper must be above 0, and are not at {}.")]
+    if rows is not None:
+        complaint = (
+            "A linear constraint involves {}, which log searches by its logarithm. Leave it out "
+            "of log, or pass the constraint as a nonlinear one."
+        )
+        checks.append(_each(~log | (rows.matrix == 0).all(axis=0), layout, complaint))
+    return checks
+
+
+def _in_logarithms(
+    log: Any, start: Any, box: tuple[Any, Any], scale: Any
+) -> tuple[Any, tuple[Any, Any], Any, Logs]:
+    xp = namespace(log, start, box, scale)
+    origin = xp.where(log, xp.clip(start, *box), 1)
+    origin = origin if xp is np else jax.lax.stop_gradient(origin)
+    low, high = (searched(side, log, origin) for side in box)
+    return xp.where(log, 0, start), (low, high), scale / origin, Logs(origin, *box)
+
+
 def _constrain(
-    problem: Problem, x0: Any, scale: Any, options: Options, method: Method
+    problem: Problem, given: Rows, x0: Any, scale: Any, options: Options, method: Method
 ) -> tuple[Problem, Any]:
     """The problem from a feasible start, reduced by its equalities; and any rows in conflict."""
-    given = cast(Rows, problem.rows)
-    traced = namespace(problem, x0) is not np
-    fixed, x0 = jax.lax.stop_gradient((problem, x0)) if traced else (problem, x0)
-    start, conflict = feasible_start(x0, scale, fixed)
-    posed = fill_in(start, problem.lower, problem.upper, scale, options, method)
-    fixed = fixed._replace(
-        start=start, scale=jax.lax.stop_gradient(posed.scale) if traced else posed.scale
-    )
-    rows = reduce_by_equalities(fixed)._replace(
-        matrix=given.matrix, lower=given.lower, upper=given.upper
-    )
-    posed = posed._replace(rows=rows)
-    capacity = options.num_points or automatic_capacity(posed.free_count, method)
-    return posed._replace(capacity=namespace(posed).asarray(capacity, np.int32)), conflict
+
+    def constant(tree: Any) -> Any:
+        return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+    polytope = constant(Polytope.of(problem, given))
+    start, conflict = feasible_start(constant(x0), constant(scale), polytope)
+    posed = fill_in(start, (problem.lower, problem.upper), scale, options, method)
+    rows, start = reduce_by_equalities(start, constant(posed.scale), polytope)
+    posed = posed._replace(start=start, rows=Rows(*given[:3], *rows[3:]))
+    return posed._replace(capacity=capacity_for(posed.free_count, options, method)), conflict
 
 
 def _each(holds: Any, layout: Layout, complaint: str) -> Any:
@@ -121,7 +143,7 @@ def _check_together(problem: Problem, options: Options, method: Method) -> list[
     if options.num_points is None:
         return [ordered]
     free = problem.free_count
-    most = MAX_POINTS if method.adaptive or method.noisy else (free + 1) * (free + 2) // 2
+    most = MAX_POINTS if method.habits.adaptive or method.noisy else (free + 1) * (free + 2) // 2
     fitting = (free < method.slots) & (method.slots <= most)
     if not is_traced(fitting) and not fitting:
         raise ValueError(

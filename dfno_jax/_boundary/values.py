@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from dfno_jax._boundary.layout import Layout, as_array, as_float, is_numbers
+from dfno_jax._boundary.caller import quoted
+from dfno_jax._boundary.layout import Layout, PyTree, as_array, as_float, is_numbers, join
 from dfno_jax._core.numerics import namespace
 
 
@@ -22,7 +23,7 @@ def read_values(returned: Any, count: int | None = None) -> Any:
         values = np.asarray(None)
     if values.dtype.kind not in "biuf" and not jax.numpy.issubdtype(values.dtype, np.floating):
         kind = type(returned).__name__
-        raise TypeError(f"The objective must give {wanted}, but gave {returned!r:.80} ({kind}).")
+        raise TypeError(f"The objective must give {wanted}, but gave {quoted(returned)} ({kind}).")
     if values.size != (count or 1):
         raise ValueError(f"The objective must give {wanted}, but gave shape {values.shape}.")
     if isinstance(returned, np.ma.MaskedArray) and np.ma.is_masked(returned):
@@ -32,49 +33,99 @@ def read_values(returned: Any, count: int | None = None) -> Any:
 
 def rounding(values: Any) -> float:
     """The relative precision of these values; 0 for exact ones."""
-    inexact = jax.numpy.issubdtype(values.dtype, np.floating)
+    inexact = jax.numpy.issubdtype(values.dtype, np.inexact)
     return float(jax.numpy.finfo(values.dtype).eps) if inexact else 0.0
 
 
-def read_residuals(
-    returned: Any, count: int | None = None, shape: Layout | None = None
-) -> tuple[Layout, Any]:
-    """The layout of an array or a pytree of residuals, and all of them as one vector.
+class Schema(NamedTuple):
+    """How an array or a pytree of outputs lies in a real vector. A complex number takes two."""
 
-    They must be `count` many and have this `shape`, if those are given. The dtype is kept.
-    """
+    layout: Layout
+    is_complex: tuple[bool, ...]
 
-    def read(leaf: Any) -> Any:
-        if isinstance(leaf, np.ma.MaskedArray):
-            leaf = np.ma.filled(leaf.astype(float), np.nan)
-        return (
-            leaf
-            if isinstance(leaf, jax.Array) and rounding(leaf)
-            else as_array(leaf, "The residuals")
+    @classmethod
+    def flat(cls, size: int) -> "Schema":
+        return cls(Layout.of(np.empty(size, bool)), (False,))
+
+    @property
+    def parts(self) -> Layout:
+        pairs = zip(self.layout.shapes, self.is_complex, strict=True)
+        return self.layout._replace(shapes=tuple(shape + (2,) * both for shape, both in pairs))
+
+    @property
+    def size(self) -> int:
+        return self.parts.size
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """Leading axes are kept, and any padding is left out."""
+        pairs = zip(self.parts.split(flat), self.is_complex, strict=True)
+        return self.layout.structure.unflatten(
+            [_joined(leaf[..., 0], leaf[..., 1]) if both else leaf for leaf, both in pairs]
         )
 
-    tree = jax.tree.map(read, returned, is_leaf=is_numbers)
-    layout = Layout.of(tree)
-    if layout.size == 0:
-        raise ValueError(f"There must be at least one residual, but got {returned!r:.80}.")
-    if shape not in (None, layout):
-        raise ValueError(
-            f"The residuals must keep their shape, but changed from {_describe(shape)} to "
-            f"{_describe(layout)}. To mark a failed evaluation, return NaN."
+    def __str__(self) -> str:
+        shapes = self.layout.structure.unflatten(self.layout.shapes)
+        return f"{shapes}{', complex' * any(self.is_complex)}"
+
+
+class Reading(NamedTuple):
+    schema: Schema
+    flat: Any  # in the dtype that they came in; NaN where masked
+    masked: np.ndarray | None  # which those are, if any
+
+
+def read_outputs(returned: Any, noun: str = "residual") -> Reading:
+    """An array or a pytree of arrays, real or complex, as one real vector."""
+    given, structure = jax.tree.flatten(returned, is_leaf=is_numbers)
+    pairs = [_real_parts(leaf, f"The {noun}s") for leaf in given]
+    shapes = tuple(leaf.shape[: leaf.ndim - both] for leaf, both in pairs)
+    schema = Schema(Layout(structure, shapes), tuple(both for _, both in pairs))
+    if schema.size == 0:
+        raise ValueError(f"There must be at least one {noun}, but got {quoted(returned)}.")
+    flat = join([leaf for leaf, _ in pairs])
+    if not any(map(np.ma.is_masked, given)):
+        return Reading(schema, flat, None)
+    masks = [
+        np.repeat(
+            np.ma.getmaskarray(leaf) if np.ma.is_masked(leaf) else np.zeros(shape, bool), 1 + both
         )
-    if count not in (None, layout.size):
-        raise ValueError(f"Expected {count} residuals, but got shape {_describe(layout)}.")
-    return layout, layout.flatten(tree, "The residuals")
+        for leaf, shape, both in zip(given, shapes, schema.is_complex, strict=True)
+    ]
+    masked = np.concatenate(masks)
+    return Reading(schema, np.where(masked, np.nan, flat), masked)
 
 
-def _describe(layout: Any) -> str:
-    return str(layout.structure.unflatten(layout.shapes))
+def _real_parts(leaf: Any, name: str) -> tuple[Any, bool]:
+    """The numbers, with any real and imaginary parts on a last axis; and whether there are."""
+    leaf = leaf.data if isinstance(leaf, np.ma.MaskedArray) else leaf
+    xp = namespace(leaf)
+    if xp.iscomplexobj(leaf if hasattr(leaf, "dtype") else xp.asarray(leaf)):
+        leaf = xp.asarray(leaf)
+        return xp.stack([leaf.real, leaf.imag], axis=-1), True
+    return leaf if isinstance(leaf, jax.Array) and rounding(leaf) else as_array(leaf, name), False
 
 
-def read_outcome(returned: Any, residuals: int) -> Any:
-    """The value as a 0-d array, or this many residuals as a vector."""
-    if not residuals:
+def _joined(real: Any, imaginary: Any) -> Any:
+    return real + 1j * imaginary if namespace(real) is np else jax.lax.complex(real, imaginary)
+
+
+def require_count(schema: Schema, count: int | None, noun: str = "residual") -> None:
+    if count not in (None, schema.size):
+        twice = " A complex one counts twice." * any(schema.is_complex)
+        raise ValueError(f"Expected {count} {noun}s, but got shape {schema}.{twice}")
+
+
+def is_failed(returned: Any) -> bool:
+    """Whether this is the one NaN that may stand for all outputs."""
+    return isinstance(returned, float) and not math.isfinite(returned)
+
+
+def read_outcome(returned: Any, count: int) -> Any:
+    """The value as a 0-d array, or this many outputs as a vector."""
+    if not count:
         return read_values(returned)
-    if isinstance(returned, float) and not math.isfinite(returned):
-        return np.full(residuals, np.nan)
-    return read_residuals(returned, residuals)[1]
+    if is_failed(returned):
+        return np.full(count, np.nan)
+    schema, flat, _ = read_outputs(returned)
+    require_count(schema, count)
+    return flat

@@ -1,27 +1,29 @@
 """What a run remembers. Every array keeps its shape from the first step to the last.
 
-Shapes are written with n variables, m slots for points, q places in the queue and r residuals.
-Points are in the user's units. The core always minimises.
+Shapes are written with n variables, m slots for points, q places in the queue and r outputs. An
+objective that gives one value has r = 0. Points are in the user's units, or their logarithms. The
+core always minimises. Each record is written by one package, which its docstring names.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from dfno_jax._core.numerics import code, namespace
 
 
-class Method(NamedTuple):
-    """The few choices that set shapes or the code path, and so are static under `jit`."""
+class Habits(NamedTuple):
+    """The static numbers in which kinds of run differ. These are those of exact values."""
 
-    adaptive: bool
-    noisy: bool
-    batch_size: int  # how many points the user evaluates at once
-    round_size: int  # the most that are planned at once
-    slots: int
-    residuals: int  # how many the objective gives; 0 if it gives one value
-    loss: str
+    adaptive: bool = True
+    points_per_variable: int = 6  # with fewer the runs get longer, and with more no shorter
+    affordable_points: int = 200  # a fit costs their cube, so beyond this fewer are kept
+    roughness: float = 3e-6  # each value is a little off by itself, the more so the farther out
+    turning: float = 0.7  # over n: how far an evaluation turns the axes toward the Hessian's
+    shrink: float = 0.55  # the most that one step takes off the radius, unless it was shorter
+    shrink_batch: float = 0.35  # a whole round of them says more
+    repeats: int = 0  # of the first point; 0 if a second call there could tell nothing
 
 
 class Rows(NamedTuple):
@@ -36,6 +38,7 @@ class Rows(NamedTuple):
     independent: Array  # (n,)
     lift: Array  # (n, n); the columns of the other variables are zero
     offset: Array  # (n,)
+    menders: Array  # (n, n + c): how those variables move to change the level of each equality
 
 
 class Problem(NamedTuple):
@@ -49,13 +52,16 @@ class Problem(NamedTuple):
     radius_init: Array
     radius_final: Array  # the accuracy wanted, in sizes
     accuracy: Array  # and in the user's units; infinite if there is no such demand
+    thorough: Array  # whether no accuracy was asked for, so that f says when it is enough
     slow_radius: Array
     objective_limit: Array
     noise_level: Array  # 0 when it is to be estimated
     loss_scale: Array
+    observations: Array  # the outputs that count: the others are padding, or masked
     value_epsilon: Array  # relative rounding of the values, and of the points as the
     point_epsilon: Array  # objective sees them: either may be coarser than the state's dtype
-    sign: Array  # -1 when the user maximises; only the boundary reads it
+    sign: Array  # -1 when the user maximises
+    absolute_sigma: Array  # whether the residuals are in units of their errors
     max_evals: Array
     prepaid: Array  # evaluations taken from earlier work, which the budget does not count
     capacity: Array  # slots in use: fixed variables need none
@@ -66,7 +72,10 @@ class Problem(NamedTuple):
     patience: Array  # times n + 2: the evaluations without a significant gain before a restart
     detect_unbounded: Array
     seed: Array
+    logarithmic: Array  # (n,): which variables are logarithms
     rows: Rows | None = None
+    data: Any = ()  # whatever a cost reads besides the outputs
+    logs: Any = None  # the way back from the logarithms; only the boundary reads it
 
     @property
     def free(self) -> Array:
@@ -84,24 +93,28 @@ class Problem(NamedTuple):
         """The same as a float of at least 1, to divide by."""
         return self.free_count.astype(self.start.dtype).clip(min=1)
 
+    def grain(self, point: Array) -> Array:
+        """The least change in each variable that the objective can see at this point."""
+        return self.point_epsilon * (abs(point) + self.logarithmic.astype(point.dtype))
+
 
 class Call(NamedTuple):
-    """One evaluation."""
+    """One evaluation; or several, behind a leading axis."""
 
     point: Array  # (n,)
     value: Array
-    residuals: Array | None  # (r,)
+    outputs: Array  # (r,)
 
 
 class Archive(NamedTuple):
-    """The evaluations that the model is fitted to."""
+    """The evaluations that the model is fitted to. Of `model`."""
 
     points: Array  # (m, n)
     values: Array  # (m,), infinite in an empty slot
+    outputs: Array  # (m, r)
     ages: Array  # (m,), in evaluations
     distances: Array  # (m,), in radii, as the last fit measured them
     centre: Array  # the slot of the point that the region is centred on
-    residuals: Array | None = None  # (m, r)
 
     @property
     def used(self) -> Array:
@@ -109,7 +122,7 @@ class Archive(NamedTuple):
 
 
 class Failures(NamedTuple):
-    """The latest points at which the objective gave no usable value."""
+    """The latest points at which the objective gave no usable value. Of `control`."""
 
     points: Array  # a ring; infinite in an empty row
     total: Array
@@ -119,12 +132,17 @@ class Failures(NamedTuple):
     finite: Array  # whether the latest was a penalty, and so no failure of the objective
 
 
-class Region(NamedTuple):
-    """The trust region: centre + radius * scale * (axes @ u), for u in the unit ball."""
+class Shape(NamedTuple):
+    """The trust region is centre + radius * scale * (axes @ u), for |u| <= 1. Of `model`."""
 
     scale: Array  # (n,)
     axes: Array  # (n, n), of determinant 1
     metric: Array  # (n, n), the inverse of `axes`
+
+
+class Radii(NamedTuple):
+    """The size of the trust region. Of `control`."""
+
     radius: Array
     resolution: Array  # the floor of the radius, Powell's rho
     finest: Array  # the floor of the resolution, as far as x sets it
@@ -134,7 +152,7 @@ class Model(NamedTuple):
     """The quadratic value + gradient @ u + u @ hessian @ u / 2, which stands for a warp of f.
 
     In the region's coordinates u every coefficient is in the units of f, and the Hessian is
-    well conditioned, which is what lets float32 work.
+    well conditioned, which is what lets float32 work. Of `model`.
     """
 
     centre: Array  # (n,)
@@ -147,6 +165,11 @@ class Model(NamedTuple):
     noise: Array  # standard deviation of the noise at the centre
     noise_share: Array  # the variance that the fit smooths away, relative to the kernel's
 
+    @property
+    def fall(self) -> Array:
+        """How far f has come down from its first values."""
+        return (self.ceiling - self.value).clip(min=0)
+
 
 class Purpose(IntEnum):
     """Why a round's leading point was chosen."""
@@ -158,19 +181,13 @@ class Purpose(IntEnum):
     SAMPLE = 4  # it averages noise away
     ANCHOR = 5  # it is the average
     SEARCH = 6  # there is no model to go by
-    CLAIM = 7  # an empty round: the method would end here, if the check agrees
-    RETRY = 8  # an empty round: the check needs another try
-    CHECK = 9  # it could refute the claim
-    DIFFERENCES = 10  # it measures the Jacobian of the residuals
-    LOOK_BACK = 11  # it seeks the slope of variables that f has stopped depending on
-
-
-def is_sampling(purpose: Array) -> Array:
-    return (purpose == Purpose.SAMPLE) | (purpose == Purpose.ANCHOR)
+    CLAIM = 7  # an empty round: the check is to open the next
+    CHECK = 8  # it could refute a claim
+    REPEAT = 9  # likewise, at a point that is stored already
 
 
 class Round(NamedTuple):
-    """The points that are to be evaluated before the model is fitted again."""
+    """The points that are to be evaluated before the model is fitted again. Of `transition`."""
 
     points: Array  # (q, n)
     values: Array  # (q,), infinite for an evaluation that gave no number
@@ -183,16 +200,24 @@ class Round(NamedTuple):
     lowest: Array  # the least usable value told so far
     walled: Array  # whether the edge of a failing region held the step
 
+    @property
+    def is_complete(self) -> Array:
+        return self.told >= self.size
 
-class Best(NamedTuple):
-    """The answer so far. Under noise its value is an estimate."""
-
-    point: Array  # (n,)
-    value: Array  # infinite until an evaluation succeeds
+    def reopened(self, points: Array, size: Array | int, purpose: Array | int) -> "Round":
+        """With the first `size` of these points in the queue. This works on NumPy arrays too."""
+        xp = namespace(self, points)
+        return self._replace(
+            points=xp.concatenate([points, self.points[len(points) :]]),
+            size=xp.asarray(size, "int32"),
+            told=xp.zeros_like(self.told),
+            purpose=code([], purpose) + xp.zeros_like(self.purpose),
+            lowest=xp.full_like(self.lowest, float("inf")),
+        )
 
 
 class Progress(NamedTuple):
-    """Counts and running measures, for the rules that look beyond one step."""
+    """Counts and running measures, for the rules that look beyond one step. Of `control`."""
 
     evaluations: Array
     steps: Array
@@ -201,39 +226,77 @@ class Progress(NamedTuple):
     breakdowns: Array  # fits or steps in a row that were of no use
     slow_steps: Array  # in a row
     dwell: Array  # evaluations since the resolution last fell
+    overtime: Array  # how often it has fallen since x was as accurate as wanted
+    milestone: Array  # the value when the run's pace was last looked at,
+    milestone_at: Array  # and the evaluations by then
     first_value: Array  # the best of the first points
     verdict: Array  # a `Status`: the method's own reason to end, if it has one
     reason: Array  # a `Reason`
 
 
 class Sizing(NamedTuple):
-    """The search for the variables' sizes, by a step along each from one base."""
+    """The search for the variables' sizes, by a step along each from one base. Of `start`."""
 
     rounds_left: Array  # 0 once the sizes are settled
-    base: Best
+    base: Call
     noise: Array  # a rough standard deviation at the base
+    size: Array  # (n,): the one that stands
+    response: Array  # (n,): the objective's, at that size
+    rise: Array  # the largest change in f at the sizes that stand
     trial: Array  # (n,): the size that the present round tries; 0 for none
-    response: Array  # (n,): the change in f at the size that stands
     least: Array  # (n,): limits on the size, which trials tighten
     most: Array  # (n,)
+    leap: Array  # (n,): the most by which the next trial may differ
+
+
+class Stage(IntEnum):
+    """The states of the check. `docs/method.md` draws them."""
+
+    IDLE = 0  # there is no claim, or the last one fell
+    PASSED = 1  # the check stands, while the run takes its last steps
+    SLOPES = 2  # a move along each axis gives the slopes of the outputs
+    HALVES = 3  # half of each move takes their curvature out
+    LINE = 4  # a line, the run's heading and each variable test f itself
+    REPEAT = 5  # the base once more tells noise from a jump
+    SINGLES = 6  # moves along single variables may lead away from a kink
+    LOOK_BACK = 7  # far points seek the slope of variables that f has stopped depending on
 
 
 class Check(NamedTuple):
-    """The test of a claim that the run has ended."""
+    """The test of a claim that the run has ended. Of `check`."""
 
+    stage: Array  # a `Stage`
     claim: Array  # a `Status`
-    base: Best  # the point claimed
-    length: Array  # of the test's moves, in sizes
-    reach: Array  # how far from the base its findings hold, in sizes
-    tested: Array  # which of the rows of `challenge_points` the round holds
-    tries: Array  # rounds spent on this claim
+    base: Call  # the point claimed
+    tested: Array  # (q,): which of the stage's points the round holds
+    tries: Array  # rounds spent in this stage
     blocked: Array  # those of them in which one side of the base failed
-    shortened: Array  # whether the last try was irregular, so that this one is shorter
-    change: Array  # the largest change in f along the last try's line
+    length: Array  # of the line's moves, in sizes
+    change: Array  # the largest change in f along the last line; 0 before there is one
+    shortened: Array  # whether that was irregular, so that this one is shorter
+    height: Array  # of a jump on it; 0 if it had none
+    strides: Array  # (n,): the moves along single variables at a kink, or the slopes' blend
     flat: Array  # (n,): variables that f has stopped depending on
     refuted: Array  # whether the model's curvature has ever proved wrong
-    passed: Array  # whether the base has passed in all but that
     stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
+
+
+class Slopes(NamedTuple):
+    """How the outputs change along n moves from the best point."""
+
+    moves: Array  # (n, n), as rows; 0 for a variable that is not free
+    changes: Array  # (n, r)
+    clear: Array  # (n,): which moves keep clear of the bounds and the rows
+    error: Array  # the length of a row's error; infinite unless the check has measured it
+
+
+class Differences(NamedTuple):
+    """The slopes of the outputs. Of `check`."""
+
+    kept: Slopes  # the best that were measured here, or else the model's
+    trial: Slopes  # those that are being measured
+    blend: Array  # (r,): the change along a blend of its moves
+    rank: Array  # how many directions the kept ones resolve; 0 for the model's
 
 
 class Restarts(NamedTuple):
@@ -244,7 +307,7 @@ class Restarts(NamedTuple):
     owed_probes: Array
     idle: Array  # evaluations since the estimate last fell by a significant amount
     milestone: Array  # the estimate at that time
-    champion: Best  # the best that earlier restarts ended on
+    champion: Call  # the best that earlier restarts ended on
     champion_error: Array
     error: Array  # the standard error of the run's best value
 
@@ -258,7 +321,7 @@ class Average(NamedTuple):
 
     point: Array  # (n,)
     weight: Array  # in evaluations; it fades while the run is on the move
-    anchor: Best  # the latest, with its draw
+    anchor: Call  # the latest, with its draw
     due: Array  # evaluations until the next
     draws: Array  # how many the next three rest on; it fades likewise
     value: Array
@@ -266,50 +329,25 @@ class Average(NamedTuple):
     noise: Array
 
 
-class Calibration(NamedTuple):
-    """What a least-squares run knows at its best point."""
+class Noise(NamedTuple):
+    """Of `noise`."""
 
-    residuals: Array  # (r,)
-    jacobian: Array  # (r, n), in the user's units
-    error: Array  # of the Jacobian, relative to its columns; infinite unless the check measured it
-    face: Array | None  # (n, n): under linear constraints, the directions that were free there
-
-    @property
-    def is_sound(self) -> Array:
-        """Whether the Jacobian foretold a point as well as that of smooth residuals would."""
-        return self.error < 1e-2
+    average: Average
+    restarts: Restarts
 
 
 class Run(NamedTuple):
-    """Everything that changes."""
+    """Everything that changes. Only `transition` and `start` see it whole."""
 
     archive: Archive
     failures: Failures
-    region: Region
+    shape: Shape
+    radii: Radii
     model: Model
     round: Round
-    best: Best
+    best: Call  # its value is infinite until a call succeeds, and under noise an estimate
     progress: Progress
     sizing: Sizing
     check: Check
-    restarts: Restarts | None  # only when noisy
-    average: Average | None  # likewise
-    calibration: Calibration | None  # only for least squares
-
-
-def open_round(run: Run, points: Array, size: Array | int, purpose: Array | int) -> Run:
-    """Queue the first `size` of these points. This works on NumPy arrays too."""
-    xp, last = namespace(run), run.round
-    queue = last._replace(
-        points=xp.concatenate([points, last.points[len(points) :]]),
-        size=xp.asarray(size, "int32"),
-        told=xp.zeros_like(last.told),
-        purpose=code([], purpose) + xp.zeros_like(last.purpose),
-        lowest=xp.full_like(last.lowest, float("inf")),
-    )
-    return run._replace(round=queue)
-
-
-def is_near_check(run: Run) -> Array:
-    """Whether what the last check found still holds at the best point."""
-    return (abs(run.best.point - run.check.base.point) <= run.check.reach * run.region.scale).all()
+    differences: Differences | None  # if the objective gives outputs
+    noise: Noise | None  # if it is noisy

@@ -34,3 +34,4 @@ class Reason(IntEnum):
     JUMP = 7
     ZERO = 8
     NOISE_FLOOR = 9  # the noise hides the gains, but no restart has tested that yet
+    MISSING = 10  # some outputs have been NaN in every call

@@ -1,4 +1,8 @@
-"""The algorithm: record each evaluation, and plan a new round when the last is complete."""
+"""The algorithm: record each evaluation, and plan a new round when the last is complete.
+
+Only this file sees the whole run. It hands each part the records that it needs, and puts back
+those that the part owns.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,45 +10,55 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core import check, control, model, start
-from dfno_jax._core.control import Choice
-from dfno_jax._core.numerics import full_precision, namespace, norm, put, select, when
+from dfno_jax._core import check, control, model, noise, surveys
+from dfno_jax._core.control import Choice, Outcome, Scene
+from dfno_jax._core.method import Method
+from dfno_jax._core.model import Data, Fit
+from dfno_jax._core.numerics import code, full_precision, namespace, norm, number, put, select, when
 from dfno_jax._core.space import frame_at
-from dfno_jax._core.state import Best, Call, Method, Problem, Run, open_round
+from dfno_jax._core.state import Call, Problem, Purpose, Run
 from dfno_jax._core.status import Status
-from dfno_jax._core.step import Step, find_wall, model_step
+from dfno_jax._core.step import Step, find_wall
 
-Stage = tuple[Callable[[Run], Array], Callable[..., Run]]  # when it is next, and what it does
+Phase = tuple[Callable[[Run], Array], Callable[..., Run]]  # when it is next, and what it does
 
 
 @full_precision
-def plan(run: Run, problem: Problem, method: Method, stages: Sequence[Stage] = ()) -> Run:
+def plan(run: Run, problem: Problem, method: Method, phases: Sequence[Phase] = ()) -> Run:
     """Open the next round, if the last is complete: find the sizes, iterate, or check the end."""
-    for is_next, stage in stages or STAGES:
-        run = when(is_next(run), functools.partial(stage, problem=problem, method=method), run)
+    for is_next, phase in phases or PHASES:
+        run = when(is_next(run), functools.partial(phase, problem=problem, method=method), run)
     return run
 
 
 @full_precision
-def iterate(last: Run, problem: Problem, method: Method) -> Run:
+def iterate(run: Run, problem: Problem, method: Method) -> Run:
     """One iteration of the trust-region method."""
-    if method.noisy:
-        last = control.note_anchor(last)
-    region, outcome = control.judge(last, problem, method)
-    run, fit = model.learn(last._replace(region=region), problem, method)
+    last, outcome = run, Outcome.of(run.round, run.model)
+    run, stuck = _judge(run, outcome, problem, method)
+    run, fit, amplitude = _learn(run, problem, method)
+    scene = Scene(fit, run.radii, run.archive, run.failures, run.progress, run.round, method.habits)
 
-    wall = find_wall(run.archive, run.failures, fit.frame)
-    step = model_step(fit, wall, problem, method)
-    choice = control.decide(run, fit, step, outcome, problem, method)
-    if method.noisy:
-        run, choice = control.sample_if_hidden(choice, run, fit, step, problem)
-        run, choice = control.supervise(run, choice, fit, problem)
+    step = method.form.minimise(fit, find_wall(run.archive, run.failures, fit.frame), problem)
+    floor = control.floor(scene, run.check.refuted, method.form.floor, problem)
+    choice = control.decide(scene, step, outcome, stuck, floor, problem)
+    if run.noise is not None:
+        memory, choice, best = noise.steer(
+            run.noise, choice, scene, step, (run.best, amplitude), problem
+        )
+        run = run._replace(noise=memory, best=best)
+    elif run.differences is not None:
+        ready = check.is_ready(
+            run.check, run.differences, choice, step, (fit.frame, floor), problem
+        )
+        choice = choice._replace(exhausted=choice.exhausted | ready)
 
-    run = control.track(last, run, choice, problem)
-    run, choice = control.safeguard(run, choice, step, problem, method)
-    points, size = control.fill(choice, run, fit, step, problem, method)
-    run = _open_step(run, points, size, choice, step)
-    return control.conclude(run, choice, step, problem, method)
+    refined = choice.radii.resolution < last.radii.resolution
+    scene = scene._replace(
+        progress=control.track(scene, choice, last.model.value, refined, problem)
+    )
+    run, choice = _safeguard(run, scene, choice, step, problem)
+    return _open_step(run, scene._replace(progress=run.progress), choice, step, problem, method)
 
 
 @full_precision
@@ -52,65 +66,61 @@ def record(
     run: Run, call: Call, problem: Problem, method: Method, wanted: Array | bool = True
 ) -> Run:
     """Take in the evaluation of the round's next point, if it is `wanted`."""
-    (point, value, residuals), queue = call, run.round
-    failed, count = control.is_failure(value, run), jnp.int32(wanted)
+    value, queue, steps = call.value, run.round, run.progress.steps
+    failed, count = control.is_failure(value, run.failures, run.model, steps), jnp.int32(wanted)
     usable, finite = wanted & ~failed, jnp.isfinite(value)
     is_best = wanted & finite & (value < run.best.value)
-    if method.noisy:  # once there are estimates, a draw is no answer
-        is_best &= run.progress.steps == 0
-    if run.calibration is not None and residuals is not None:
-        kept = select(is_best, residuals, run.calibration.residuals)
-        run = run._replace(calibration=run.calibration._replace(residuals=kept))
+    if run.noise is not None:  # once there are estimates, a draw is no answer
+        is_best &= steps == 0
+    # Until a call succeeds, this gathers which outputs have ever been numbers.
+    seen = wanted & jnp.isinf(run.best.value) & ~jnp.isnan(call.outputs)
+    best = run.best._replace(outputs=jnp.where(seen, call.outputs, run.best.outputs))
+
     place = jnp.where(wanted, queue.told, -1)
     queue = queue._replace(
         values=put(queue.values, place, jnp.where(finite, value, jnp.inf)),
         told=queue.told + count,
         lowest=jnp.where(usable, jnp.minimum(queue.lowest, value), queue.lowest),
     )
+    stores = usable & (queue.purpose != Purpose.REPEAT)
     return run._replace(
-        archive=model.insert(run.archive, call, usable, 3 * run.model.noise, problem),
+        archive=model.insert(run.archive, call, stores, 3 * run.model.noise, problem),
         failures=control.note_outcome(run.failures, call, usable, wanted & failed),
-        best=select(is_best, Best(point, value), run.best),
+        best=select(is_best, call, best),
         round=queue,
         progress=run.progress._replace(evaluations=run.progress.evaluations + count),
     )
 
 
+def status(run: Run, problem: Problem) -> Array:
+    return control.status(run.best, run.progress, problem)
+
+
 def upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
     """The next `size` points, and which are wanted. The others stand at the best point."""
-    xp, queue = namespace(run), run.round
+    xp, queue = namespace(run.round), run.round
     ahead = xp.arange(size, dtype=queue.told.dtype)
-    count = xp.minimum(queue.size - queue.told, control.budget_left(run, problem))
-    wanted = (ahead < count) & (control.status(run, problem) == Status.RUNNING)
+    count = xp.minimum(queue.size - queue.told, control.budget_left(run.progress, problem))
+    wanted = (ahead < count) & (status(run, problem) == Status.RUNNING)
     points = queue.points[xp.minimum(queue.told + ahead, len(queue.points) - 1)]
     return xp.where(wanted[:, None], points, run.best.point[None]), wanted
 
 
 def is_due(run: Run) -> Array:
-    return (run.round.told >= run.round.size) & (run.progress.verdict == int(Status.RUNNING))
+    return run.round.is_complete & (run.progress.verdict == int(Status.RUNNING))
 
 
 def awaits_iteration(run: Run) -> Array:
-    return is_due(run) & ~(start.is_sizing(run) | check.is_claimed(run) | check.is_checking(run))
+    return is_due(run) & ~(surveys.is_sizing(run) | surveys.is_checking(run))
 
 
 # What may follow a complete round, in order. The first that opens a round ends the planning.
-STAGES: tuple[Stage, ...] = (
-    (lambda run: is_due(run) & start.is_sizing(run), start.resize),
-    (lambda run: is_due(run) & check.is_checking(run), check.review),
+PHASES: tuple[Phase, ...] = (
+    (lambda run: is_due(run) & surveys.is_sizing(run), surveys.resize),
     (awaits_iteration, iterate),
-    (lambda run: is_due(run) & check.is_claimed(run), check.challenge),
+    (lambda run: is_due(run) & surveys.is_checking(run), surveys.review),
 )
-SURVEYS = tuple(stage for stage in STAGES if stage[1] is not iterate)
-
-
-def _open_step(run: Run, points: Array, size: Array, choice: Choice, step: Step) -> Run:
-    run = open_round(run._replace(region=choice.region), points, size, choice.purpose)
-    return run._replace(
-        round=run.round._replace(
-            length=choice.length, offset=step.offset, gain=step.gain, walled=step.walled
-        )
-    )
+SURVEYS = tuple(phase for phase in PHASES if phase[1] is not iterate)
 
 
 @full_precision
@@ -121,11 +131,79 @@ def adopt(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     have in a run that made these evaluations.
     """
     run = record(run, call, problem, method)
-    frame = frame_at(run.archive, run.region, problem)
+    frame = frame_at(run.archive.points[run.archive.centre], run.shape, run.radii.radius, problem)
     distances = norm(frame.locate(run.archive.points)) * frame.radius
     neighbours = jnp.sort(jnp.where(run.archive.used, distances, jnp.inf))
     spacing = neighbours[problem.free_count // 2 + 1]
     radius = jnp.clip(spacing, 10 * problem.radius_final, problem.radius_init)
-    run = run._replace(region=run.region._replace(radius=radius, resolution=radius))
-    learnt, _ = model.learn(run, problem, method)
+    run = run._replace(radii=run.radii._replace(radius=radius, resolution=radius))
+    learnt, _, _ = _learn(run, problem, method)
     return select(jnp.isfinite(learnt.model.hessian).all(), learnt, run)
+
+
+def _judge(run: Run, outcome: Outcome, problem: Problem, method: Method) -> tuple[Run, Array]:
+    """Learn what the round that has ended says of the radius, and of the noise."""
+    archive, ended = run.archive, run.round
+    frame = frame_at(archive.points[archive.centre], run.shape, run.radii.radius, problem)
+    reached = control.reach_of(ended, archive, frame, run.model.centre)
+    radii, stuck = control.judge(run.radii, ended, outcome, reached, method.habits, problem)
+    if run.noise is not None:
+        average = noise.note_anchor(run.noise.average, ended, run.failures.penalty)
+        run = run._replace(noise=run.noise._replace(average=average))
+    return run._replace(radii=radii), stuck
+
+
+def _learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit, Array]:
+    """Turn the region toward the last Hessian, and fit a new model in it."""
+    shape, prior, radii, habits = run.shape, run.model, run.radii, method.habits
+    turn = model.rounded(shape.scale).axes
+    if habits.adaptive:
+        shape, prior, growth = model.correct_sizes(shape, prior, run.sizing, problem)
+        radii = control.rescaled(radii, growth)
+        assumed = run.noise and noise.assumed_curvature(shape, prior, radii.radius, problem)
+        pace = min(habits.turning, method.form.turning) * number(run.round.size, growth)
+        shape, turn = model.adapt(shape, prior, pace, assumed, problem)
+    frame = frame_at(run.archive.points[run.archive.centre], shape, radii.radius, problem)
+    data = Data(run.archive, frame, model.carried(prior, turn, radii.radius), run.progress, habits)
+
+    fit_once = functools.partial(method.form.fit, problem=problem)
+    if run.noise is None:
+        fit, amplitude = fit_once(data), jnp.zeros_like(radii.radius)
+    else:
+        fit, amplitude = noise.fit(fit_once, data, run.noise.average, run.round.purpose, problem)
+
+    standing = check.after_fit(run.check, run.best, fit.model, shape.scale, problem)
+    if run.differences is not None and (slopes := method.form.slopes(fit, problem)) is not None:
+        run = run._replace(differences=check.keep_slopes(run.differences, slopes, standing))
+    archive = model.after_fit(run.archive, fit)
+    run = run._replace(shape=shape, radii=radii, model=fit.model, archive=archive, check=standing)
+    return run, fit, amplitude
+
+
+def _safeguard(
+    run: Run, scene: Scene, choice: Choice, step: Step, problem: Problem
+) -> tuple[Run, Choice]:
+    """Without a usable model, the run starts afresh in a round region."""
+    choice, progress, (blind, broken) = control.safeguard(scene, choice, step, problem)
+    mended = model.mended(run.model, run.archive.values[run.archive.centre])
+    return run._replace(
+        shape=select(blind | broken, model.rounded(run.shape.scale), run.shape),
+        model=select(broken, mended, run.model),
+        progress=progress,
+    ), choice
+
+
+def _open_step(
+    run: Run, scene: Scene, choice: Choice, step: Step, problem: Problem, method: Method
+) -> Run:
+    """Queue the chosen point and its companions; or nothing, if the run makes a claim."""
+    points, size = control.fill(choice, scene, step, problem, method)
+    progress, claim = control.conclude(scene, choice, step, run.best, run.sizing.size, problem)
+    claims = claim != Status.RUNNING
+    purpose = code([(claims, Purpose.CLAIM)], choice.purpose)
+    queue = run.round.reopened(points, jnp.where(claims, 0, size), purpose)._replace(
+        length=choice.length, offset=step.offset, gain=step.gain, walled=step.walled
+    )
+    return run._replace(
+        radii=choice.radii, round=queue, progress=progress, check=run.check._replace(claim=claim)
+    )

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dfno_jax as dfno
-from dfno_jax._drivers.host import compiler
+from dfno_jax._drivers.host.compiling import compiler
 
 
 @pytest.fixture

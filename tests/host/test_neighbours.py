@@ -20,7 +20,7 @@ from numpy.testing import assert_array_equal
 from objectives import exit_right_of_zero, refuse_right_of_zero, rosenbrock
 
 import dfno_jax as dfno
-from dfno_jax._drivers.host import programs
+from dfno_jax._drivers.host.compiling import programs
 
 
 @pytest.fixture

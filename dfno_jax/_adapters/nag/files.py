@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from dfno_jax._adapters.nag.errors import Errno, NagValueError
 from dfno_jax._adapters.nag.options import Settings
+from dfno_jax._boundary.caller import quoted
 
 LARGEST_FILE = 2**20  # bytes; a list of every option takes 2,000
 ERROR_UNIT, INPUT_UNIT, ADVISORY_UNIT, FIRST_UNIT = 0, 5, 6, 50
@@ -42,7 +43,7 @@ class FileObjManager:
     def unit_from_fileobj(self, fileobj: IO[Any]) -> int:
         """The unit of an open file, which is registered if it has none."""
         if not (hasattr(fileobj, "write") or hasattr(fileobj, "read")):
-            raise NagValueError(Errno.FILE, f"Expected an open file, not {fileobj!r:.80}.")
+            raise NagValueError(Errno.FILE, f"Expected an open file, not {quoted(fileobj)}.")
         if fileobj not in self._files:
             self._files.append(fileobj)
         return FIRST_UNIT + self._files.index(fileobj)

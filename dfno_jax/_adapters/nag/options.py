@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dfno_jax._adapters.nag.errors import Errno, NagValueError
+from dfno_jax._boundary.caller import quoted
 
 EPS = 2.0**-53
 
@@ -29,7 +30,7 @@ class Option(ABC):
     def refuse(self, errno: Errno, text: str, wanted: str) -> NagValueError:
         if errno == Errno.NOT_A_NUMBER and "," in text:
             wanted += ". A comma is ambiguous: use a decimal point, and no thousands separator"
-        return NagValueError(errno, f"{self.name} cannot be {text!r:.60}: it must be {wanted}.")
+        return NagValueError(errno, f"{self.name} cannot be {quoted(text)}: it must be {wanted}.")
 
 
 @dataclass(frozen=True)

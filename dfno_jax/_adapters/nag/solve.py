@@ -1,7 +1,7 @@
 """One solve on a handle, which both forms of the solver drive."""
 
 import time
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from dfno_jax._adapters.nag.files import FileObjManager
 from dfno_jax._adapters.nag.handle import Handle, Objective, read_vector
 from dfno_jax._adapters.nag.report import Report
 from dfno_jax._boundary.caller import warn
-from dfno_jax._core.state import Calibration
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.driver import Driver
 
@@ -145,7 +144,7 @@ class Solve:
             self._report.log(
                 steps,
                 driver.news.best,
-                float(run.region.resolution),
+                float(run.radii.resolution),
                 self._calls,
                 bool(run.progress.slow_steps),
             )
@@ -165,7 +164,7 @@ class Solve:
             run, best = driver.run, driver.news.best
             x, stats[3] = np.array(run.best.point), driver.news.steps
             rinfo[0] = best if np.isfinite(best) else np.nan
-            rinfo[1:4] = run.region.resolution, run.region.radius, run.archive.used.sum()
+            rinfo[1:4] = run.radii.resolution, run.radii.radius, run.archive.used.sum()
         return x, rinfo, stats
 
     def best_outcome(self) -> np.ndarray:
@@ -174,7 +173,7 @@ class Solve:
             return self.snapshot()[1][0]
         if self._exit is FEASIBLE:
             return np.zeros(self.objective.residuals)
-        return np.array(cast(Calibration, self.driver.run.calibration).residuals)
+        return np.array(self.driver.run.best.outputs[: self.objective.residuals])
 
     def release(self) -> None:
         self._handle.solve = None

@@ -9,6 +9,7 @@ from dfno_jax._adapters.nag.errors import TERMINATED, Errno, NagValueError, User
 from dfno_jax._adapters.nag.files import FileObjManager
 from dfno_jax._adapters.nag.handle import Handle, idle, live
 from dfno_jax._adapters.nag.solve import Solve, check_model
+from dfno_jax._boundary.caller import quoted
 
 STOP, RESCUE, FINISHED, EVALUATE, MONITOR = range(-2, 3)
 
@@ -113,7 +114,7 @@ def _evaluate(
     except (TypeError, ValueError):
         raise NagValueError(
             Errno.ARGUMENT,
-            f"objfun must return ({'rx' if count else 'fx'}, inform), not {returned!r:.80}.",
+            f"objfun must return ({'rx' if count else 'fx'}, inform), not {quoted(returned)}.",
         ) from None
 
 

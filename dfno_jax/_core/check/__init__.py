@@ -1,11 +1,27 @@
 """The check before success: a few fresh evaluations that could refute the claim.
 
 A model that was fitted to the last points agrees with them, so it cannot vouch for itself. All of
-this works on NumPy arrays as well as JAX's.
+this works on NumPy arrays as well as JAX's. `machine.py` lists the stages.
 """
 
-from dfno_jax._core.check.challenge import challenge, is_claimed
-from dfno_jax._core.check.points import challenge_rows, check_rows
-from dfno_jax._core.check.verdict import is_checking, review
+from dfno_jax._core.check.inquiry import Inquiry, check_rows
+from dfno_jax._core.check.machine import after_fit, begin, challenge, is_ready, keep_slopes, review
+from dfno_jax._core.check.rulings import ONWARD, Order, Ruling
+from dfno_jax._core.check.slopes import HIDDEN, inverse_of, spectrum_of
 
-__all__ = ["challenge", "challenge_rows", "check_rows", "is_checking", "is_claimed", "review"]
+__all__ = [
+    "HIDDEN",
+    "ONWARD",
+    "Inquiry",
+    "Order",
+    "Ruling",
+    "after_fit",
+    "begin",
+    "challenge",
+    "check_rows",
+    "inverse_of",
+    "is_ready",
+    "keep_slopes",
+    "review",
+    "spectrum_of",
+]

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.control.decision import Choice, is_new
+from dfno_jax._core.control.decision import Choice
+from dfno_jax._core.control.scene import Scene
+from dfno_jax._core.method import Method
 from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import Count, eigh, namespace, number, to_top, unit_sized
+from dfno_jax._core.numerics import Count, eigh, namespace, number, to_top, unit_sized, when
 from dfno_jax._core.space import admit, random_point, random_reach, roomier
-from dfno_jax._core.state import Method, Problem, Purpose, Run, is_sampling
+from dfno_jax._core.state import Problem, Purpose
 from dfno_jax._core.step import Step
 
 FARTHER = 2.0  # times the step, in case the region was too small
@@ -21,19 +23,18 @@ VARIABLES_PER_PLACE = 8
 STEPS_PER_PLACE = 10  # an easy problem is solved before its rounds have grown
 
 
-def round_size(free: Count, method: Method) -> Count:
-    """The most points that a round has.
+def round_size(free: Count, batch_size: int) -> Count:
+    """The most points that a round has, if a serial run may plan ahead.
 
     Among many variables one value changes the model little. A serial run then plans several
     points from each fit, which divides its time and costs few evaluations.
     """
-    serial = method.batch_size == 1 and method.adaptive and not (method.noisy or method.residuals)
-    many = serial & (free >= MANY_VARIABLES)
-    return namespace(free).where(many, free // VARIABLES_PER_PLACE, method.batch_size)
+    many = (free >= MANY_VARIABLES) & (batch_size == 1)
+    return namespace(free).where(many, free // VARIABLES_PER_PLACE, batch_size)
 
 
 def fill(
-    choice: Choice, run: Run, fit: Fit, step: Step, problem: Problem, method: Method
+    choice: Choice, scene: Scene, step: Step, problem: Problem, method: Method
 ) -> tuple[Array, Array]:
     """The round's distinct points, at the top of `round_size` rows, and how many they are.
 
@@ -42,13 +43,12 @@ def fill(
     """
     if method.round_size == 1:
         return choice.point[None], jnp.int32(1)
-    frame, count = fit.frame, method.round_size - 1
+    fit, frame, count = scene.fit, scene.fit.frame, method.round_size - 1
     stepping, searching = choice.purpose == Purpose.STEP, choice.purpose == Purpose.SEARCH
     from_centre = searching | (choice.purpose == Purpose.GEOMETRY)
     base = jnp.where(from_centre, frame.centre, choice.point)
     length = jnp.where(stepping, STENCIL * choice.length, choice.length)
-    length = jnp.where(is_sampling(choice.purpose), choice.region.radius, length)
-    length = jnp.where(stepping, length, length.clip(min=choice.region.resolution / 2))
+    length = jnp.where(stepping, length, length.clip(min=choice.radii.resolution / 2))
 
     # A leading probe has taken the first direction; multiples of a step take the first places.
     multiples = [FARTHER, NEARER][: (method.batch_size >= 3) + (method.batch_size >= 8)]
@@ -63,23 +63,24 @@ def fill(
         points = points.at[place].set(jnp.where(extends, along, points[place]))
 
     # Random points stand in for those that the box or rounding has merged.
-    reach = random_reach(length, choice.region, searching, problem)
-    draws = run.progress.evaluations + 1 + places
-    spares = jax.vmap(random_point, (None, None, 0, None))(base, reach, draws, problem)
-    useful = _worthwhile(jnp.vstack([choice.point, points]), run, method)[1:] & ~searching
-    points = jnp.vstack([choice.point, jnp.where(useful[:, None], points, spares)])
+    def stand_in(points: Array) -> Array:
+        reach = random_reach(length, frame, searching, problem)
+        draws = scene.progress.evaluations + 1 + places
+        spares = jax.vmap(random_point, (None, None, 0, None))(base, reach, draws, problem)
+        return jnp.where(useful[:, None], points, spares)
 
-    kept = _worthwhile(points, run, method).at[0].set(True)
+    useful = _worthwhile(jnp.vstack([choice.point, points]), scene)[1:] & ~searching
+    points = jnp.vstack([choice.point, when(~useful.all(), stand_in, points)])
+
+    kept = _worthwhile(points, scene).at[0].set(True)
     points, size = to_top(points, kept)
-    return points, size.clip(max=_places(choice, run, problem, method))
+    return points, size.clip(max=_places(choice, scene.progress.steps, problem, method))
 
 
-def _places(choice: Choice, run: Run, problem: Problem, method: Method) -> Array:
+def _places(choice: Choice, steps: Array, problem: Problem, method: Method) -> Array:
     """A batch is always filled. A serial run's rounds grow slowly, and a short step goes alone."""
-    grown = jnp.where(
-        choice.purpose == Purpose.SHORT_STEP, 1, 1 + run.progress.steps // STEPS_PER_PLACE
-    )
-    return grown.clip(method.batch_size, round_size(problem.free_count, method))
+    grown = jnp.where(choice.purpose == Purpose.SHORT_STEP, 1, 1 + steps // STEPS_PER_PLACE)
+    return grown.clip(method.batch_size, round_size(problem.free_count, method.batch_size))
 
 
 def _stencil(
@@ -96,8 +97,8 @@ def _stencil(
     return roomier(base[None], basis.T[::-1][turns] * lengths[:, None], fit.frame, problem)
 
 
-def _worthwhile(points: Array, run: Run, method: Method) -> Array:
+def _worthwhile(points: Array, scene: Scene) -> Array:
     """Which rows are finite, new to the run, and no repeat of an earlier row."""
     repeats = jnp.tril(jnp.all(points[:, None] == points[None], axis=2), -1).any(axis=1)
-    new = jax.vmap(lambda point: is_new(point, run, method))(points)
+    new = jax.vmap(scene.is_new)(points)
     return jnp.isfinite(points).all(axis=1) & new & ~repeats

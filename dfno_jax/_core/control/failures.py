@@ -5,20 +5,18 @@ from jax import Array
 
 from dfno_jax._core.model import variation
 from dfno_jax._core.numerics import magnitude, number, put
-from dfno_jax._core.state import Call, Failures, Run
+from dfno_jax._core.state import Call, Failures, Model
 
 PENALTY = 1e7  # a rise this many times any change in f so far would drown every other
 MEMORY = 0.75  # of the failure rate, per evaluation
 
 
-def is_failure(value: Array, run: Run) -> Array:
+def is_failure(value: Array, failures: Failures, model: Model, steps: Array) -> Array:
     """Whether a value is no number, or a penalty."""
-    model = run.model
     rise = (value - model.value) / PENALTY
-    informed = (run.progress.steps > 0) & (magnitude(model.gradient) > 0)
-    fall = jnp.maximum(model.ceiling - model.value, 0)
-    towering = informed & (rise > variation(model) + jnp.abs(model.value) + fall)
-    return ~jnp.isfinite(value) | (value >= run.failures.penalty) | towering
+    informed = (steps > 0) & (magnitude(model.gradient) > 0)
+    towering = informed & (rise > variation(model) + jnp.abs(model.value) + model.fall)
+    return ~jnp.isfinite(value) | (value >= failures.penalty) | towering
 
 
 def note_outcome(failures: Failures, call: Call, usable: Array, failed: Array) -> Failures:

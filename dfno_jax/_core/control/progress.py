@@ -4,18 +4,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.control.decision import Choice
+from dfno_jax._core.control.resolution import SLACK
+from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.numerics import number
-from dfno_jax._core.state import Problem, Purpose, Run
+from dfno_jax._core.state import Problem, Progress, Purpose
 
 SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
 SLOW_SHARE_OF_VALUE = 1e-4  # and less than this share of the value
 
 
-def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
-    """Update the running measures with the round that `last` had just finished."""
-    progress, ended, before = last.progress, last.round, last.model.value
-    first_value = jnp.where(progress.steps == 0, run.model.value, progress.first_value)
-    refined = choice.region.resolution < last.region.resolution
+def track(
+    scene: Scene, choice: Choice, before: Array, refined: Array, problem: Problem
+) -> Progress:
+    """Update the running measures with a round that began at the value `before`."""
+    progress, ended = scene.progress, scene.ended
+    first_value = jnp.where(progress.steps == 0, scene.fit.model.value, progress.first_value)
     dwell = jnp.where(refined, 0, progress.dwell + ended.size)
 
     # Small gains are normal near a minimum. They are slow only once the resolution has stood
@@ -29,13 +32,20 @@ def track(last: Run, run: Run, choice: Choice, problem: Problem) -> Run:
     )
 
     probing = (choice.purpose == Purpose.GEOMETRY) & ~refined
-    progress = progress._replace(
+    accurate = scene.radii.resolution <= SLACK * choice.radii.finest
+    return progress._replace(
         probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
         slow_steps=jnp.where(refined, 0, slow_steps),
         dwell=dwell,
+        overtime=jnp.where(accurate, progress.overtime + number(refined, dwell), 0),
         first_value=first_value,
     )
-    return run._replace(progress=progress)
+
+
+def resumed(progress: Progress) -> Progress:
+    """For a run that goes on after a claim. This works on NumPy arrays too."""
+    none = 0 * progress.dwell
+    return progress._replace(slow_steps=none, dwell=none, probes=none)
 
 
 def slow_gain(first_value: Array, value: Array) -> Array:

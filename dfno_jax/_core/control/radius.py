@@ -4,84 +4,94 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from dfno_jax._core.model import spread
 from dfno_jax._core.numerics import huge, norm
-from dfno_jax._core.space import frame_at
-from dfno_jax._core.state import Method, Problem, Purpose, Region, Run
+from dfno_jax._core.space import Frame
+from dfno_jax._core.state import Archive, Habits, Model, Problem, Purpose, Radii, Round
 
 POOR_RATIO = 0.07  # of actual to predicted decrease: up to here a step has disappointed
 GOOD_RATIO = 0.6
-SHRINK = 0.55  # the most that one step takes off the radius, unless it was shorter
 GROW = 3.5  # times the length of a good one: a step too long still teaches the curvature
-SHRINK_NOISY = 0.6  # one bad draw says less
-SHRINK_BATCH = 0.35  # a whole round of them says more,
-GROW_BATCH = 1.6  # and a round tries a longer step by itself
+GROW_BATCH = 1.6  # a round tries a longer step by itself
 FIRST = 0.35  # the first step is n to this power times as long as the first points are apart
 RETREAT = 0.6  # times the length of a step that could not be evaluated
-RETREAT_AT_WALL = 0.5  # for every n failures along an edge, each of which also moves the wall
 
 
 class Outcome(NamedTuple):
     """How the last round did."""
 
-    disappointed: Array  # a step gained much less than the model promised
-    stuck: Array  # a step gained nothing, though the radius could not be smaller
+    evaluated: Array  # whether any of its points gave a value
+    ratio: Array  # of actual to predicted decrease
+    was_step: Array
+
+    @classmethod
+    def of(cls, ended: Round, model: Model) -> "Outcome":
+        was_step = (ended.purpose == Purpose.STEP) | (ended.purpose == Purpose.SHORT_STEP)
+        ratio = (model.value - ended.lowest + model.noise) / (ended.gain + model.noise)
+        return cls(jnp.isfinite(ended.lowest), ratio, was_step)
+
+    @property
+    def disappointed(self) -> Array:
+        return self.evaluated & self.was_step & ~(self.ratio > POOR_RATIO)
 
 
-def judge(run: Run, problem: Problem, method: Method) -> tuple[Region, Outcome]:
-    """Resize the region after the round that has just ended."""
-    region, model, last = run.region, run.model, run.round
-    evaluated = jnp.isfinite(last.lowest)
-    was_step = (last.purpose == Purpose.STEP) | (last.purpose == Purpose.SHORT_STEP)
-    ratio = (model.value - last.lowest + model.noise) / (last.gain + model.noise)
+def judge(
+    radii: Radii, ended: Round, outcome: Outcome, reached: Array, habits: Habits, problem: Problem
+) -> tuple[Radii, Array]:
+    """Resize the region after a round that has `reached` this far.
 
+    Returns also whether the run is stuck: a step gained nothing at the least radius.
+    """
     radius = jnp.where(
-        evaluated,
-        jnp.where(was_step, _after_step(run, ratio, problem, method), region.radius),
-        jnp.where(last.size > 0, _after_failure(run, was_step, problem), region.radius),
+        outcome.evaluated,
+        jnp.where(
+            outcome.was_step, _after_step(radii, ended, outcome, reached, habits), radii.radius
+        ),
+        jnp.where(ended.size > 0, _after_failure(radii, ended, outcome, problem), radii.radius),
     )
-    # A random point that found a slope has shown how far away it is.
-    searched = jnp.where(spread(run.archive) > 0, last.length, 0).clip(min=region.radius)
-    radius = jnp.where(last.purpose == Purpose.SEARCH, searched, radius)
+    radius = jnp.where(ended.purpose == Purpose.SEARCH, reached.clip(min=radii.radius), radius)
     # Sizes that were found have been tried only as far as the first points.
-    first = region.radius * jnp.where(problem.automatic, 1, problem.dimension**FIRST)
-    radius = jnp.where(last.purpose == Purpose.START, first, radius)
+    first = radii.radius * jnp.where(problem.automatic, 1, problem.dimension**FIRST)
+    radius = jnp.where(ended.purpose == Purpose.START, first, radius)
 
-    disappointed = evaluated & was_step & ~(ratio > POOR_RATIO)
-    stuck = disappointed & ~(ratio > 0) & (region.radius <= region.resolution)
-    resized = region._replace(radius=radius, resolution=jnp.minimum(region.resolution, radius))
-    return resized, Outcome(disappointed, stuck)
+    stuck = outcome.disappointed & ~(outcome.ratio > 0) & (radii.radius <= radii.resolution)
+    return radii._replace(radius=radius, resolution=jnp.minimum(radii.resolution, radius)), stuck
 
 
-def _after_step(run: Run, ratio: Array, problem: Problem, method: Method) -> Array:
-    region, length = run.region, run.round.length
-    shrink: ArrayLike = SHRINK
-    grow: ArrayLike = GROW
-    if method.round_size > 1:  # what counts is the move to the round's best point
-        several = run.round.size > 1
-        moved = norm(frame_at(run.archive, region, problem).locate(run.model.centre))
-        length = jnp.where(several & (moved > 0), moved * region.radius, length)
-        shrink, grow = (
-            jnp.where(several, SHRINK_BATCH, shrink),
-            jnp.where(several, GROW_BATCH, grow),
-        )
-    if method.noisy:
-        shrink = SHRINK_NOISY
+def reach_of(ended: Round, archive: Archive, frame: Frame, left: Array) -> Array:
+    """How far a round has got from the centre that it `left`, if it has shown anything.
+
+    Of several points, the best one counts. A random point counts if it has found a slope.
+    """
+    moved = norm(frame.locate(left)) * frame.radius
+    length = jnp.where((ended.size > 1) & (moved > 0), moved, ended.length)
+    searched = jnp.where(spread(archive) > 0, ended.length, 0)
+    return jnp.where(ended.purpose == Purpose.SEARCH, searched, length)
+
+
+def rescaled(radii: Radii, factor: Array) -> Radii:
+    """For sizes that have grown by this factor."""
+    return radii._replace(radius=radii.radius / factor, resolution=radii.resolution / factor)
+
+
+def _after_step(
+    radii: Radii, ended: Round, outcome: Outcome, length: Array, habits: Habits
+) -> Array:
+    several, one = ended.size > 1, jnp.ones_like(length)
+    shrunk = radii.radius * jnp.where(several, habits.shrink_batch, habits.shrink * one)
+    grow = jnp.where(outcome.ratio > GOOD_RATIO, jnp.where(several, GROW_BATCH, GROW * one), 1)
     radius = jnp.where(
-        ratio > POOR_RATIO,
-        jnp.maximum(shrink * region.radius, jnp.where(ratio > GOOD_RATIO, grow, 1) * length),
-        jnp.minimum(shrink * region.radius, length),
+        outcome.ratio > POOR_RATIO, jnp.maximum(shrunk, grow * length), jnp.minimum(shrunk, length)
     )
-    return jnp.maximum(jnp.minimum(radius, huge(radius) ** 0.45), region.resolution)
+    return jnp.maximum(jnp.minimum(radius, huge(radius) ** 0.45), radii.resolution)
 
 
-def _after_failure(run: Run, was_step: Array, problem: Problem) -> Array:
-    radius = run.region.radius
+def _after_failure(radii: Radii, ended: Round, outcome: Outcome, problem: Problem) -> Array:
+    """Along an edge each failure also moves the wall, so it takes n of them to retreat."""
     retreat = jnp.where(
-        run.round.walled,
-        radius * RETREAT_AT_WALL ** (1 / problem.dimension),
-        RETREAT * jnp.where(was_step, run.round.length, radius),
+        ended.walled,
+        radii.radius * 0.5 ** (1 / problem.dimension),
+        RETREAT * jnp.where(outcome.was_step, ended.length, radii.radius),
     )
-    return jnp.maximum(retreat, jnp.minimum(run.region.finest, radius))
+    return jnp.maximum(retreat, jnp.minimum(radii.finest, radii.radius))

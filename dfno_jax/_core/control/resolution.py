@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.numerics import code, magnitude, norm, tiny
-from dfno_jax._core.state import Model, Problem, Region, Run
+from dfno_jax._core.control.scene import Scene
+from dfno_jax._core.numerics import code, epsilon, magnitude, namespace, norm, tiny
+from dfno_jax._core.space import Frame, longest_axis
+from dfno_jax._core.state import Model, Problem, Radii
 from dfno_jax._core.status import Reason
 
 REFINE = 0.1  # the resolution falls by at least this factor,
@@ -14,47 +16,68 @@ LEAP = 1e-6  # and by as much as this one when the model's minimiser is that clo
 SLACK = 1.5  # a resolution this near its floor has reached it
 CONDITION = 1e4  # how much flatter than a refuted model a direction may turn out to be
 CLOSER = 0.03  # and the run then looks at least this much closer
-ROUNDINGS = 30.0  # the model must curve by this many roundings of f over its region
+ROUNDINGS = 30.0  # a smaller change, in f or in x, is no change
+REAL = 1e-7  # of f: a run does not end while it could gain this much
+OVERTIME = 5  # refinements for the sake of that, after which an f that keeps falling is 0
 
 
 class Floor(NamedTuple):
+    """The limits of a run's accuracy."""
+
     radius: Array  # the finest resolution that is both wanted and possible
     reason: Array  # the `Reason` that sets it
-    in_x: Array  # the same, without regard to the precision of the values
+    in_x: Array  # the same, without regard to the values
     coarsest: Array  # the radius under which some variable cannot move
+    gain: Array  # the least that is worth going on for
+    value: float  # that f cannot go under
 
 
-def floor(run: Run, problem: Problem) -> Floor:
-    reach = norm(run.region.axes)  # how far each variable moves in a radius of 1
-    wanted = _wanted(run, reach, problem)
-    rounding = 4 * problem.point_epsilon * jnp.abs(run.model.centre) / (run.region.scale * reach)
+def floor(scene: Scene, refuted: Array, least_value: float, problem: Problem) -> Floor:
+    model, frame = scene.fit.model, scene.fit.frame
+    reach = norm(frame.axes)  # how far each variable moves in a radius of 1
+    wanted = _wanted(frame, refuted, problem)
+    rounding = 4 * problem.grain(model.centre) / (frame.scale * reach)
     by_points = jnp.where(problem.free, rounding, jnp.inf).min()
-    by_values = _resolved_by_values(run.model, problem)
+    by_values = _resolved_by_values(model, problem)
     in_x = jnp.maximum(wanted, by_points)
     cases = [
         (by_values > in_x, Reason.VALUE_PRECISION),
         (by_points > wanted, Reason.POINT_PRECISION),
     ]
     coarsest = jnp.where(problem.free, rounding, 0).max()
-    return Floor(jnp.maximum(in_x, by_values), code(cases, Reason.RADIUS_FINAL), in_x, coarsest)
+
+    # The sizes are guesses. What does not depend on them is the share of f that a region can hide.
+    gain = real_gain(model, problem)
+    by_share = model.radius * jnp.sqrt(gain / (magnitude(model.hessian) + tiny(gain)))
+    by_share = jnp.maximum(by_share, ROUNDINGS * by_points)
+    by_share = jnp.where(scene.progress.overtime < OVERTIME, by_share, scene.radii.resolution)
+    radius = jnp.maximum(jnp.minimum(in_x, by_share), by_values)
+    return Floor(radius, code(cases, Reason.RADIUS_FINAL), in_x, coarsest, gain, least_value)
 
 
-def tolerance(region: Region, problem: Problem) -> Array:
+def real_gain(model: Model, problem: Problem) -> Array:
+    """The least gain that is a real share of what is left of f. This works on NumPy arrays too."""
+    left = abs(model.value)
+    gain = (REAL * left).clip(min=epsilon(left) ** 3 * model.fall)
+    return namespace(gain).where(problem.thorough & (left > 0), gain, float("inf"))
+
+
+def tolerance(scale: Array, problem: Problem) -> Array:
     """The error allowed in each variable, in its own size."""
-    return (problem.accuracy / region.scale).clip(max=problem.radius_final)
+    return (problem.accuracy / scale).clip(max=problem.radius_final)
 
 
-def _wanted(run: Run, reach: Array, problem: Problem) -> Array:
+def _wanted(frame: Frame, refuted: Array, problem: Problem) -> Array:
     """A radius at which a short step means that x is within `radius_final` of the minimiser.
 
     For a true Hessian it is enough that no variable can move farther than that. But a direction
     whose curvature is overrated gives a short step far from the minimiser. So once the check
     has refuted the Hessian, the region's shortest axis goes much finer.
     """
-    longest = jnp.where(problem.free, reach, 0).max()
-    elongation = longest * jnp.where(problem.free, norm(run.region.metric.T), 0).max()
-    margin = jnp.where(run.check.refuted, jnp.minimum(CLOSER, elongation / CONDITION), 1)
-    return margin * jnp.where(problem.free, tolerance(run.region, problem) / reach, jnp.inf).min()
+    elongation = longest_axis(frame.axes, problem) * longest_axis(frame.metric.T, problem)
+    margin = jnp.where(refuted, jnp.minimum(CLOSER, elongation / CONDITION), 1)
+    radii = tolerance(frame.scale, problem) / norm(frame.axes)
+    return margin * jnp.where(problem.free, radii, jnp.inf).min()
 
 
 def _resolved_by_values(model: Model, problem: Problem) -> Array:
@@ -66,9 +89,9 @@ def _resolved_by_values(model: Model, problem: Problem) -> Array:
     return jnp.minimum(model.radius * jnp.sqrt(rounding / curvature), problem.radius_init / 10)
 
 
-def refine(region: Region, aim: Array, finest: Array) -> Region:
+def refine(radii: Radii, aim: Array, finest: Array) -> Radii:
     """Lower the resolution toward `aim`, the length of the step that the model would take."""
-    old = region.resolution
+    old = radii.resolution
     resolution = jnp.clip(jnp.clip(aim, LEAP * old, REFINE * old), finest, old)
     radius = jnp.maximum(jnp.minimum(old / 2, 3 * aim), resolution)
-    return region._replace(radius=radius, resolution=resolution)
+    return radii._replace(radius=radius, resolution=resolution)

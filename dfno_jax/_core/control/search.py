@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.model import spread
 from dfno_jax._core.numerics import number
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.state import Problem
 
 
 def sweep_length(problem: Problem) -> Array:
@@ -19,9 +20,9 @@ def search_radius(searches: Array, problem: Problem) -> Array:
     return problem.radius_init * 10 ** jnp.where(searches % 3 == 2, -decades, decades)
 
 
-def is_blind(run: Run, problem: Problem) -> Array:
+def is_blind(scene: Scene, problem: Problem) -> Array:
     """Whether no evaluation has succeeded, or the start seems to lie on a plateau."""
-    progress, stored = run.progress, run.archive.used.sum(dtype=jnp.int32)
-    level = spread(run.archive) <= problem.value_epsilon * jnp.abs(run.model.value)
+    progress, stored = scene.progress, scene.archive.used.sum(dtype=jnp.int32)
+    level = spread(scene.archive) <= problem.value_epsilon * jnp.abs(scene.fit.model.value)
     hopeful = (progress.steps == 0) & (progress.searches < sweep_length(problem))
     return (stored == 0) | ((stored > problem.free_count) & level & hopeful)

@@ -1,28 +1,49 @@
 """From evaluations to a quadratic model, and to a region that is shaped like it."""
 
-from dfno_jax._core.model.archive import automatic_capacity, find_slot, insert, spread
-from dfno_jax._core.model.design import on_free
-from dfno_jax._core.model.loss import LOSSES, loss_weights, total_loss
-from dfno_jax._core.model.noise import is_settled, least_curvature
-from dfno_jax._core.model.quadratic import Fit, decrease, variation
-from dfno_jax._core.model.residuals import decrease_at, derivatives_at
-from dfno_jax._core.model.update import learn
+from dfno_jax._core.model.archive import (
+    after_fit,
+    automatic_capacity,
+    find_slot,
+    forget_from,
+    insert,
+    outputs_at,
+    spread,
+)
+from dfno_jax._core.model.design import Design, fit_of, on_free, within_range
+from dfno_jax._core.model.metric import adapt, carried, forgotten, mended, rounded, shaped_like
+from dfno_jax._core.model.outliers import HEADROOM, ceiling_after
+from dfno_jax._core.model.outputs import Surfaces, fit_surfaces, screen_outputs
+from dfno_jax._core.model.quadratic import Data, Fit, decrease, variation
+from dfno_jax._core.model.scalar import fit_values
+from dfno_jax._core.model.sizes import correct_sizes
 
 __all__ = [
-    "LOSSES",
+    "HEADROOM",
+    "Data",
+    "Design",
     "Fit",
+    "Surfaces",
+    "adapt",
+    "after_fit",
     "automatic_capacity",
+    "carried",
+    "ceiling_after",
+    "correct_sizes",
     "decrease",
-    "decrease_at",
-    "derivatives_at",
     "find_slot",
+    "fit_of",
+    "fit_surfaces",
+    "fit_values",
+    "forget_from",
+    "forgotten",
     "insert",
-    "is_settled",
-    "learn",
-    "least_curvature",
-    "loss_weights",
+    "mended",
     "on_free",
+    "outputs_at",
+    "rounded",
+    "screen_outputs",
+    "shaped_like",
     "spread",
-    "total_loss",
     "variation",
+    "within_range",
 ]

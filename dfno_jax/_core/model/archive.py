@@ -1,21 +1,15 @@
 """Which evaluations the model keeps."""
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dfno_jax._core.model.quadratic import Fit
 from dfno_jax._core.numerics import Count, first_largest, huge, namespace, number, put
-from dfno_jax._core.state import Archive, Call, Method, Problem
+from dfno_jax._core.state import Archive, Call, Habits, Problem
 
-POINTS_PER_VARIABLE = 6  # with fewer the runs get longer, and with more no shorter
-POINTS_PER_VARIABLE_NOISY = 20  # averaging needs more
-AFFORDABLE_POINTS = 200  # a fit costs their cube, so beyond this fewer are kept per variable
-AFFORDABLE_POINTS_NOISY = 400
-LEAST_POINTS_PER_VARIABLE = 3
+LEAST_POINTS_PER_VARIABLE = 3  # however many variables there are
 AGEING = 0.3  # a point seems this much farther for every n evaluations since it was made
-NEAR = 1.0  # in radii: among points this close, age alone decides
 
 
 def insert(archive: Archive, call: Call, usable: Array, margin: Array, problem: Problem) -> Archive:
@@ -27,18 +21,17 @@ def insert(archive: Archive, call: Call, usable: Array, margin: Array, problem: 
     leads = usable & (value < archive.values[archive.centre] - margin)
     slots = jnp.arange(len(archive.values), dtype=jnp.int32)
     staleness = 1 + AGEING * archive.ages / problem.dimension
-    dispensable = jnp.where(archive.used, archive.distances.clip(min=NEAR) * staleness, jnp.inf)
+    # Inside the region, age alone decides.
+    dispensable = jnp.where(archive.used, archive.distances.clip(min=1) * staleness, jnp.inf)
     protected = (slots >= problem.capacity) | ((slots == archive.centre) & ~leads)
     slot = jnp.where(usable, first_largest(jnp.where(protected, -1, dispensable)), -1)
     return Archive(
         put(archive.points, slot, call.point),
         put(archive.values, slot, value),
+        put(archive.outputs, slot, call.outputs),
         put(archive.ages + number(usable, value), slot, 0.0),
         put(archive.distances, slot, 0.0),
         jnp.where(leads, slot, archive.centre),
-        None
-        if call.residuals is None
-        else put(cast(Array, archive.residuals), slot, call.residuals),
     )
 
 
@@ -53,12 +46,27 @@ def find_slot(archive: Archive, point: Array) -> tuple[Array, Array]:
     return matches.argmax().astype(np.int32), matches.any()
 
 
-def automatic_capacity(free: Count, method: Method) -> Count:
+def outputs_at(archive: Archive, points: Array) -> Array:
+    """A row for each point, of NaN if it is not stored. This works on NumPy arrays too."""
+    matches = (points[:, None] == archive.points[None]).all(axis=2) & archive.used[None]
+    rows = archive.outputs[matches.argmax(axis=1)]
+    return namespace(rows).where(matches.any(axis=1)[:, None], rows, np.nan)
+
+
+def forget_from(archive: Archive, penalty: Array) -> Archive:
+    """Without the values from this one up."""
+    values = archive.values
+    return archive._replace(values=namespace(values).where(values < penalty, values, np.inf))
+
+
+def after_fit(archive: Archive, fit: Fit) -> Archive:
+    return archive._replace(distances=fit.distances, centre=fit.centre)
+
+
+def automatic_capacity(free: Count, habits: Habits, batch_size: int) -> Count:
     """How many points to keep for this many free variables."""
-    if not (method.adaptive or method.noisy):
-        return 2 * free + 1
-    per_variable = POINTS_PER_VARIABLE_NOISY if method.noisy else POINTS_PER_VARIABLE
-    most = AFFORDABLE_POINTS_NOISY if method.noisy else AFFORDABLE_POINTS
+    if habits.points_per_variable < LEAST_POINTS_PER_VARIABLE:  # Powell's, who has no batches
+        return habits.points_per_variable * free + 1
     xp = namespace(free)
-    affordable = xp.maximum(most, LEAST_POINTS_PER_VARIABLE * free)
-    return xp.minimum(per_variable * free, affordable) + 2 * method.batch_size - 1
+    affordable = xp.maximum(habits.affordable_points, LEAST_POINTS_PER_VARIABLE * free)
+    return xp.minimum(habits.points_per_variable * free, affordable) + 2 * batch_size - 1

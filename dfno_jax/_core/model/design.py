@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from dfno_jax._core.model.quadratic import Data, Fit
 from dfno_jax._core.model.regression import Regression, regress
 from dfno_jax._core.numerics import (
     add_diagonal,
@@ -14,8 +15,9 @@ from dfno_jax._core.numerics import (
     identity,
     number,
     solve_lower,
+    tiny,
 )
-from dfno_jax._core.state import Archive, Problem
+from dfno_jax._core.state import Archive, Model, Problem
 
 JITTER = 4.0  # in roundings for each point: enough to keep the factorisation alive
 JITTER_GROWTH = 30.0  # after each breakdown
@@ -61,7 +63,33 @@ def kernel_weights(design: Design, regression: Regression, residuals: Array) -> 
     return jnp.where(design.freedom > 0, weights, 0)
 
 
-def slope_covariance(regression: Regression, problem: Problem) -> Array:
+def fit_of(
+    model: Model,
+    data: Data,
+    regression: Regression,
+    problem: Problem,
+    *,
+    distances: Array,
+    smoothed: Array,
+    misfit: Array,
+) -> Fit:
+    """What the fits of all forms share."""
+    frame, centre = data.frame, data.archive.centre
+    value = data.archive.values[centre] if data.smoothing is None else smoothed[centre]
+    return Fit(
+        model._replace(centre=frame.centre, radius=frame.radius, value=value),
+        frame,
+        centre,
+        distances,
+        _slope_covariance(regression, problem),
+        regression.covariance[0, 0],
+        smoothed,
+        misfit + tiny(value),
+        regression.log_volume,
+    )
+
+
+def _slope_covariance(regression: Regression, problem: Problem) -> Array:
     """The gradient's covariance, less what the linear term of `regress_on` has added."""
     covariance = regression.covariance[1:, 1:]
     return on_free(covariance - identity(covariance), problem)

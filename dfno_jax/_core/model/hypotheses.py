@@ -13,7 +13,7 @@ from jax import Array
 
 from dfno_jax._core.model import warp
 from dfno_jax._core.numerics import first_largest, number
-from dfno_jax._core.state import Method, Model
+from dfno_jax._core.state import Model
 
 KNEES = (-0.5, -2.5, 0.4)  # of the warps worth trying, in typical rises
 CLEARANCE = 100.0  # in noise levels: a nearer knee would squash the noise, and hide its size
@@ -33,16 +33,15 @@ class Hypothesis(NamedTuple):
 
 
 def candidates(
-    rises: Array, distances: Array, used: Array, evidence: Array, last: Model, method: Method
+    rises: Array, distances: Array, used: Array, evidence: Array, last: Model, warps: bool
 ) -> Hypothesis:
     """First the plain hypothesis, then the warps, and then a plain one that forgets the Hessian.
 
     That is Powell's remedy for a Hessian that a wild value has spoilt.
     """
-    multiples = np.array([np.inf, *(KNEES if method.adaptive else ()), np.inf], rises.dtype)
+    multiples = np.array([np.inf, *(KNEES if warps else ()), np.inf], rises.dtype)
     knees = warp.typical_rise(rises, distances) * multiples
-    if method.noisy:
-        knees = np.sign(multiples) * jnp.maximum(jnp.abs(knees), CLEARANCE * last.noise)
+    knees = np.sign(multiples) * jnp.maximum(jnp.abs(knees), CLEARANCE * last.noise)
     forgets = np.arange(len(knees)) == len(knees) - 1
     premature = np.isfinite(multiples) & (evidence < EVIDENCE)
     last_rise = jnp.where(jnp.isfinite(last.value), last.value, 0)

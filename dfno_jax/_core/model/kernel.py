@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.numerics import add_diagonal, divisor, number, unit_sized
-from dfno_jax._core.state import Method, Problem
+from dfno_jax._core.state import Problem
 
 # Each term's weight, beside the first term's 1.
 RESCALE = 20.0  # the Hessian changes by a multiple of itself
@@ -21,8 +21,6 @@ CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
 QUARTIC = 2e-4  # and a quartic about as far
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
 IDENTITY_SLOPE = 0.05  # its round part varies too
-ROUGHNESS = 3e-6  # each value is also a little off by itself, the more so the farther out
-ROUGHNESS_NOISY = 1e-3  # noise tends to grow with the value, and would seem large at the centre
 
 
 class Kernel(NamedTuple):
@@ -59,12 +57,6 @@ def build_kernel(
         + DIAGONAL * (singles @ singles.T)
     )
     return Kernel(matrix, steps, shape, normals)
-
-
-def roughness(kernel: Kernel, method: Method) -> Array:
-    """The variance at each point that no smooth term explains, besides the noise at the centre."""
-    weight = ROUGHNESS_NOISY if method.noisy else ROUGHNESS * method.adaptive
-    return weight * jnp.sum(kernel.steps**2, axis=1) ** 2
 
 
 def hessian_change(kernel: Kernel, weights: Array, problem: Problem, adaptive: bool) -> Array:

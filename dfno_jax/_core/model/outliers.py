@@ -5,7 +5,7 @@ from jax import Array
 
 from dfno_jax._core.model.design import within_range
 from dfno_jax._core.numerics import epsilon, huge, number
-from dfno_jax._core.state import Archive, Method, Model
+from dfno_jax._core.state import Archive, Model
 
 OUTLIER = 20.0  # a slope this many times the typical one is compressed
 OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
@@ -14,14 +14,14 @@ ABSURD = 1e20  # a slope this many times the typical one is a penalty, and is le
 CROWD = 8.0  # the log of the factor by which a slope can exceed the mean and still count in it
 
 
-def screen(archive: Archive, distances: Array, prior: Model, method: Method) -> tuple[Array, Array]:
+def screen(archive: Archive, distances: Array, prior: Model, adaptive: bool) -> tuple[Array, Array]:
     """The rises above the centre's value, compressed where they dwarf the others.
 
     Also returns which points to use. Penalties are left out, and their rises become zero.
     """
     level, used = archive.values[archive.centre], within_range(archive, distances)
     rises = jnp.where(used, archive.values - level, 0)
-    limit = OUTLIER if method.adaptive else OUTLIER_CLASSIC
+    limit = OUTLIER if adaptive else OUTLIER_CLASSIC
     harmless = HEADROOM * (prior.ceiling - level)
     softened, absurd = compress(
         rises, distances + distances**2, rises > 10 * prior.noise, limit, harmless

@@ -1,22 +1,31 @@
-"""What a fit gives, and how to read its quadratic."""
+"""What a fit takes and gives, and how to read its quadratic."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from dfno_jax._core.numerics import magnitude
 from dfno_jax._core.space import Frame
-from dfno_jax._core.state import Model
+from dfno_jax._core.state import Archive, Habits, Model, Progress
 
 
-class ResidualModel(NamedTuple):
-    """A quadratic for each residual, whose curvature is held as weights on the stored points."""
+class Data(NamedTuple):
+    """What a model is fitted to."""
 
-    values: Array  # (r,), at the centre
-    slopes: Array  # (n, r)
-    weights: Array  # (m, r)
-    steps: Array  # (m, n)
-    normals: Array  # (n, n)
+    archive: Archive
+    frame: Frame  # round the archive's centre
+    prior: Model  # the last model, in that frame's coordinates
+    progress: Progress
+    habits: Habits
+    smoothing: Array | None = None  # a variance that the fit need not meet; None interpolates
+
+    def centred(self, slot: Array) -> "Data":
+        frame = self.frame._replace(centre=self.archive.points[slot])
+        return self._replace(archive=self.archive._replace(centre=slot), frame=frame)
+
+    @property
+    def slack(self) -> Array | float:
+        return 0.0 if self.smoothing is None else self.smoothing
 
 
 class Fit(NamedTuple):
@@ -24,14 +33,14 @@ class Fit(NamedTuple):
 
     model: Model
     frame: Frame
+    centre: Array  # its slot
     distances: Array  # (m,): of the stored points, in radii
     covariance: Array  # (n, n), of the gradient, in units of the kernel's amplitude
     value_variance: Array  # at the centre, in the same units
-    amplitude: Array  # of the kernel, in units of f; only under noise
-    smoothed: Array  # (m,): the stored values without their noise
+    smoothed: Array  # (m,): the stored values as the fit has them
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # what the likelihood loses besides the misfit
-    residuals: ResidualModel | None = None
+    detail: Any = None  # whatever the form of the objective keeps for its step
 
 
 def decrease(model: Model, step: Array) -> Array:

@@ -1,32 +1,34 @@
 """Correcting sizes that the run has proved wrong."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from dfno_jax._core.numerics import huge, magnitude, norm
-from dfno_jax._core.state import Model, Problem, Region, Run
+from dfno_jax._core.state import Model, Problem, Shape, Sizing
 
 OUTGROWN = 3.0  # a variable that has gone this many sizes from its start and from 0 is larger
 DWARFED = 100.0  # one this many times smaller than its size may be smaller, if f says so too
 SHRINK = 0.1
 
 
-def correct_sizes(run: Run, problem: Problem) -> tuple[Region, Model]:
+def correct_sizes(
+    shape: Shape, model: Model, sizing: Sizing, problem: Problem
+) -> tuple[Shape, Model, Array]:
     """Move a factor between each size and its row of the axes.
 
     The region stays as it is. But the accuracy is relative to the sizes, and the axes can be
-    only so unequal.
+    only so unequal. Returns also the factor by which all radii must shrink.
     """
-    region, model = run.region, run.model
-    scale, x = region.scale, model.centre
+    scale, x = shape.scale, model.centre
     grown = jnp.minimum(jnp.abs(x), jnp.abs(x - problem.start)) / scale
-    widths = 1 / norm(region.metric.T)  # how far each variable can move alone
+    widths = 1 / norm(shape.metric.T)  # how far each variable can move alone
     stiff = DWARFED * widths < jnp.where(problem.free, widths, 0).max()
     first_step = problem.radius_init / (model.radius * widths)
-    at_first = jnp.maximum(magnitude(run.sizing.response), model.ceiling - model.value)
+    at_first = jnp.maximum(sizing.rise, model.fall)
     steep = magnitude(model.hessian) * first_step**2 > DWARFED * at_first
     shrinks = (DWARFED * jnp.abs(x) < scale) & (x != 0) & (stiff | steep)
     # An idle variable drifts, and would drift the faster the larger it seemed.
-    grows = (grown > OUTGROWN) & (run.sizing.response != 0)
+    grows = (grown > OUTGROWN) & (sizing.response != 0)
     factors = jnp.where(grows, grown, jnp.where(shrinks, SHRINK, 1))
     factors = jnp.where(
         problem.automatic & problem.free & (scale * factors < huge(x) ** 0.45), factors, 1
@@ -34,12 +36,9 @@ def correct_sizes(run: Run, problem: Problem) -> tuple[Region, Model]:
 
     common = jnp.exp(jnp.log(factors).sum() / problem.dimension)
     relative = jnp.where(problem.free, factors / common, 1)
-    corrected = Region(
-        scale=scale * factors,
-        axes=region.axes / relative[:, None],
-        metric=region.metric * relative[None],
-        radius=region.radius / common,
-        resolution=region.resolution / common,
-        finest=region.finest,
+    axes, metric = shape.axes / relative[:, None], shape.metric * relative[None]
+    return (
+        Shape(scale * factors, axes, metric),
+        model._replace(radius=model.radius / common),
+        common,
     )
-    return corrected, model._replace(radius=model.radius / common)

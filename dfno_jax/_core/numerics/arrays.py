@@ -1,8 +1,8 @@
 """Masks, sizes and lengths, for NumPy arrays as well as JAX's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -128,3 +128,23 @@ def map_rows(function: Callable[[Array], Array], rows: Array, xp: ModuleType) ->
     if rows.ndim == 1:
         return function(rows)
     return jax.vmap(function)(rows) if xp is not np else xp.stack([function(row) for row in rows])
+
+
+def switch(key: Array, cases: Mapping[Any, Callable[[], Tree]]) -> Tree:
+    """The case for this key. Under JAX, which works all of them out, the first is the default."""
+    if not isinstance(key, Array):
+        return cases[int(key)]()
+    first, *others = ((key == int(label), case()) for label, case in cases.items())
+    return first_that_holds(others, first[1])
+
+
+def pad_rows(array: Array, rows: int) -> Array:
+    """With zeros, or False, below."""
+    xp = namespace(array)
+    return xp.concatenate([array, xp.zeros((rows - len(array), *array.shape[1:]), array.dtype)])
+
+
+def safe_norm(vectors: Array) -> Array:
+    """`norm`, for entries whose squares could overflow or vanish."""
+    largest = divisor(abs(vectors).max(axis=-1))
+    return largest * norm(vectors / largest[..., None])

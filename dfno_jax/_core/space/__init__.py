@@ -4,48 +4,51 @@ from dfno_jax._core.space.feasible import (
     admit,
     along_variables,
     both_ways,
-    differences,
-    free_face,
     is_feasible,
     is_fixed,
     largest_violation,
     on_boundary,
+    oriented,
+    polytope_of,
     room,
+    room_along,
+    singles,
     toward_room,
 )
-from dfno_jax._core.space.frame import Frame, frame_at, roomier
+from dfno_jax._core.space.frame import Frame, frame_at, longest_axis, roomier
 from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project
 from dfno_jax._core.space.presolve import feasible_start, reduce_by_equalities, unreduced
 from dfno_jax._core.space.random import random_point, random_reach, scatter
-from dfno_jax._core.space.rows import all_rows, edges, held_sides, slabs_at
+from dfno_jax._core.space.rows import Polytope, held_sides
 
 __all__ = [
     "Frame",
+    "Polytope",
     "Slabs",
     "admit",
-    "all_rows",
     "along_variables",
     "both_ways",
-    "differences",
-    "edges",
     "eliminate",
     "feasible_start",
     "frame_at",
-    "free_face",
     "held_sides",
     "is_feasible",
     "is_fixed",
     "largest_violation",
+    "longest_axis",
     "movers",
     "on_boundary",
+    "oriented",
+    "polytope_of",
     "project",
     "random_point",
     "random_reach",
     "reduce_by_equalities",
     "room",
+    "room_along",
     "roomier",
     "scatter",
-    "slabs_at",
+    "singles",
     "toward_room",
     "unreduced",
 ]

@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import divisor, map_rows, namespace, round_to_single
+from dfno_jax._core.numerics import divisor, namespace, round_to_single
 from dfno_jax._core.space import rows
+from dfno_jax._core.space.rows import Polytope
 from dfno_jax._core.state import Problem
+
+
+def polytope_of(problem: Problem) -> Polytope | None:
+    return None if problem.rows is None else Polytope.of(problem, problem.rows)
 
 
 def admit(points: Array, scale: Array, problem: Problem) -> Array:
@@ -19,17 +24,16 @@ def admit(points: Array, scale: Array, problem: Problem) -> Array:
     xp = namespace(points, scale, problem)
     if points.dtype == np.float64:
         points = xp.where(problem.point_epsilon > 1e-10, round_to_single(points), points)
-    if problem.rows is not None:
-        return map_rows(lambda point: rows.nearest(point, scale, problem), points, xp)
+    if polytope := polytope_of(problem):
+        return rows.nearest(points, scale, problem.start, polytope)
     lower, upper = (xp.broadcast_to(v, points.shape) for v in (problem.lower, problem.upper))
     return xp.minimum(xp.maximum(points, lower), upper)
 
 
 def is_feasible(point: Any, problem: Problem) -> Array:
     inside = ((problem.lower <= point) & (point <= problem.upper) & (abs(point) < np.inf)).all()
-    return (
-        inside if problem.rows is None else inside & rows.meets_rows(point, problem.scale, problem)
-    )
+    polytope = polytope_of(problem)
+    return inside & polytope.nearly_holds(point, problem.scale) if polytope else inside
 
 
 def largest_violation(point: Array, problem: Problem) -> Array:
@@ -43,11 +47,44 @@ def largest_violation(point: Array, problem: Problem) -> Array:
     return xp.maximum(worst, excess.max(axis=-1))
 
 
+def singles(base: Array, reach: Array, problem: Problem) -> tuple[Array, Array]:
+    """As rows, a move of `reach` along each variable; and which keep clear of the boundary.
+
+    Near a linear constraint other variables go along, so as to follow it.
+    """
+    if polytope := polytope_of(problem):
+        columns, clear = rows.edges(base, reach, polytope)
+        return columns.T, clear & problem.free
+    xp = namespace(base, reach, problem)
+    clear = reach < xp.minimum(base - problem.lower, problem.upper - base)
+    return xp.diag(xp.where(problem.free, reach, 0)), clear
+
+
+def room_along(base: Array, moves: Array, problem: Problem) -> tuple[Array, Array]:
+    """How many times each row can be taken from the base, backward and forward."""
+    if polytope := polytope_of(problem):
+        return rows.room_along(base, moves.T, polytope)
+    xp, sizes = namespace(base, moves, problem), divisor(abs(moves))
+    down, up = (base - problem.lower)[None] / sizes, (problem.upper - base)[None] / sizes
+    backward, forward = (
+        xp.where(moves == 0, np.inf, xp.where(moves > 0, *sides)).min(axis=1)
+        for sides in ((down, up), (up, down))
+    )
+    return backward, forward
+
+
+def oriented(base: Array, moves: Array, problem: Problem) -> Array:
+    """These rows, each reversed if it is cramped and that gives it more room, and cut to fit."""
+    xp, (backward, forward) = namespace(base, moves, problem), room_along(base, moves, problem)
+    ahead = (forward >= 1) | (forward >= backward)
+    return moves * xp.where(ahead, forward.clip(max=1), -backward.clip(max=1))[:, None]
+
+
 def room(base: Array, reach: Array, problem: Problem) -> tuple[Array, Array]:
     """How far each variable can go down, and up, by the moves of `along_variables`."""
     if problem.rows is None:
         return base - problem.lower, problem.upper - base
-    backward, forward = rows.room_along(base, rows.edges(base, reach, problem)[0], problem)
+    backward, forward = room_along(base, singles(base, reach, problem)[0], problem)
     return backward * divisor(reach), forward * divisor(reach)
 
 
@@ -59,27 +96,13 @@ def toward_room(base: Array, moves: Array, problem: Problem) -> Array:
 
 
 def along_variables(base: Array, moves: Array, reach: Array, problem: Problem) -> Array:
-    """Row i is the base with variable i moved by moves[i], or as near to that as is feasible.
-
-    Near a linear constraint, within `reach`, other variables go along so as to follow it.
-    """
+    """Row i is the base with variable i moved by moves[i], or as near to that as is feasible."""
     xp = namespace(base, moves, problem)
     if problem.rows is not None:
-        steps = rows.edges(base, reach, problem)[0] * (moves / divisor(reach))[None]
-        return admit(base[None] + steps.T, xp.where(reach > 0, reach, problem.scale), problem)
+        steps = singles(base, reach, problem)[0] * (moves / divisor(reach))[:, None]
+        return admit(base[None] + steps, xp.where(reach > 0, reach, problem.scale), problem)
     moved = (base + moves).clip(problem.lower, problem.upper)
     return xp.where(xp.eye(base.size, dtype=bool), moved[None], base[None])
-
-
-def differences(moves: Array, changes: Array, problem: Problem) -> Array:
-    """The slopes, a row for each variable, from the changes at the points of `along_variables`."""
-    xp = namespace(moves, problem)
-    if problem.rows is None:
-        lengths = moves.sum(axis=1)
-        return changes / xp.where(lengths == 0, 1, lengths)[:, None]
-    moves = xp.where(problem.free[None], moves, 0)
-    sizes = divisor(abs(moves).max(axis=0))
-    return xp.linalg.pinv(moves / sizes[None]) @ changes / sizes[:, None]
 
 
 def both_ways(base: Array, move: Array, reach: Array, problem: Problem) -> Array:
@@ -87,15 +110,9 @@ def both_ways(base: Array, move: Array, reach: Array, problem: Problem) -> Array
     xp = namespace(base, move, problem)
     if problem.rows is None:
         return xp.where(abs(move) <= xp.minimum(*room(base, reach, problem)), move, 0)
-    steps, clear = rows.edges(base, reach, problem)
-    move = steps @ xp.where(clear, move / reach, 0)
-    return move * xp.minimum(*rows.room_along(base, move[:, None], problem)).clip(max=1)
-
-
-def free_face(base: Array, reach: Array, problem: Problem) -> Array:
-    """Under linear constraints: as columns, moves that keep clear of the rows within reach."""
-    steps, clear = rows.edges(base, reach, problem)
-    return namespace(steps).where(clear[None], steps, 0)
+    steps, clear = singles(base, reach, problem)
+    move = xp.where(clear, move / reach, 0) @ steps
+    return move * xp.minimum(*room_along(base, move[None], problem)).clip(max=1)
 
 
 def is_fixed(problem: Problem) -> Array:

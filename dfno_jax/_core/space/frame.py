@@ -7,7 +7,7 @@ from jax import Array
 
 from dfno_jax._core.numerics import namespace, norm
 from dfno_jax._core.space.feasible import admit
-from dfno_jax._core.state import Archive, Problem, Region
+from dfno_jax._core.state import Problem, Shape
 
 CRAMPED = 0.7  # a side that keeps less than this share of the other's length is given up
 
@@ -16,16 +16,25 @@ class Frame(NamedTuple):
     """The coordinates u in which the region is the unit ball."""
 
     centre: Array  # (n,)
-    stride: Array  # (n,): radius * scale
+    scale: Array  # (n,)
     axes: Array  # (n, n)
     metric: Array  # (n, n)
     radius: Array
     lift: Array | None = None  # (n, n): how dependent variables follow the others
 
     @property
+    def stride(self) -> Array:
+        return self.radius * self.scale
+
+    @property
     def reach(self) -> Array:
         """How far each variable can move inside the region."""
         return self.stride * norm(self.axes)
+
+    @property
+    def widths(self) -> Array:
+        """How far each can move while the others stay."""
+        return self.stride / norm(self.metric.T)
 
     @property
     def normals(self) -> Array:
@@ -48,17 +57,21 @@ class Frame(NamedTuple):
         return moves if self.lift is None else moves @ self.lift.T
 
 
-def frame_at(archive: Archive, region: Region, problem: Problem) -> Frame:
-    centre = archive.points[archive.centre]
-    lift = None if problem.rows is None else problem.rows.lift
-    return Frame(
-        centre, region.radius * region.scale, region.axes, region.metric, region.radius, lift
-    )
+def frame_at(centre: Array, shape: Shape, radius: Array, problem: Problem) -> Frame:
+    return Frame(centre, *shape, radius, None if problem.rows is None else problem.rows.lift)
+
+
+def longest_axis(axes: Array, problem: Problem) -> Array:
+    """The farthest that a variable moves in a radius of 1, in sizes."""
+    return namespace(axes, problem).where(problem.free, norm(axes), 0).max()
 
 
 def roomier(bases: Array, steps: Array, frame: Frame, problem: Problem) -> Array:
     """Each base plus its step u; or minus it, if the box leaves much more of that."""
     moves = frame.displace(steps)
-    ahead, behind = (admit(bases + side, frame.stride, problem) for side in (moves, -moves))
+    sides = jnp.stack([bases + moves, bases - moves])
+    ahead, behind = admit(sides.reshape(-1, len(frame.scale)), frame.stride, problem).reshape(
+        sides.shape
+    )
     room = [norm(frame._replace(centre=bases).locate(side)) for side in (ahead, behind)]
     return jnp.where((room[0] >= CRAMPED * room[1])[..., None], ahead, behind)

@@ -8,16 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import (
-    divisor,
-    epsilon,
-    from_top,
-    loop_while,
-    namespace,
-    norm,
-    number,
-    to_top,
-)
+from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, norm
 
 DEPENDENT = 0.45  # a unit row within epsilon to this power of the others' span lies in it
 VISITS = 6  # for each variable: the most times that the active set changes
@@ -41,6 +32,7 @@ class _ActiveSet(NamedTuple):
     point: Array
     sides: Array  # (c,), with the entering row's
     forces: Array  # (c,), the multipliers
+    duals: Array  # (c, n): row i takes a vector's part along held row i; 0 for the others
     entering: Array  # (c,), a mask of at most one row
     conflict: Array
     visits: Array
@@ -50,6 +42,7 @@ def project(target: Array, slabs: Slabs, tolerance: Array) -> Projection:
     """The point nearest the target, by the dual method of Goldfarb and Idnani.
 
     That needs no feasible start, and holds only independent rows however many meet in a vertex.
+    A change of that set is an update of rank one. So it is cheap, and calls no LAPACK.
     """
     xp, (normals, below, above), n = namespace(target, slabs), slabs, len(target)
     rows = xp.arange(len(normals))
@@ -64,14 +57,14 @@ def project(target: Array, slabs: Slabs, tolerance: Array) -> Projection:
         return unfinished & (state.visits < VISITS * n + 10)
 
     def visit(state: _ActiveSet) -> _ActiveSet:
-        point, sides, forces, entering, _, visits = state
+        point, sides, forces, duals, entering, _, visits = state
         excess = violations(point)
         worst = xp.where((sides == 0) & (excess > tolerance), excess, -np.inf).argmax()
         fresh = ~entering.any() & (rows == worst)
         sides = xp.where(fresh, xp.where(normals @ point > above, 1, -xp.ones_like(sides)), sides)
         entering = entering | fresh
         held, normal = (sides != 0) & ~entering, xp.where(entering, sides, 0) @ normals
-        parts, across = _decompose(normal, sides[:, None] * normals, held)
+        parts, across = _decompose(normal, normals, sides, duals)
 
         # Move until the entering row is met, or a held one lets go.
         free = norm(across) > epsilon(point) ** DEPENDENT
@@ -83,7 +76,11 @@ def project(target: Array, slabs: Slabs, tolerance: Array) -> Projection:
         stuck, meets = xp.isinf(length), to_meet <= to_release.min()
         length = xp.where(stuck, 0, length)
         released = ~meets & (rows == to_release.argmin())
+        pivot = xp.where(meets, across, duals[to_release.argmin()])
+        shares = xp.where(meets, xp.where(entering, -1, parts), duals @ pivot)
+        duals = duals - xp.outer(shares, pivot / divisor(pivot @ pivot))
         return _ActiveSet(
+            duals=xp.where(released[:, None], 0, duals),
             point=point - xp.where(free, length, 0) * across,
             sides=xp.where(released, 0, sides),
             forces=xp.where(released, 0, forces + length * xp.where(entering, 1, -parts)),
@@ -93,24 +90,22 @@ def project(target: Array, slabs: Slabs, tolerance: Array) -> Projection:
         )
 
     zeros, none = xp.zeros_like(below), xp.zeros(len(below), bool)
-    first = _ActiveSet(target, zeros, zeros, none, none, xp.zeros((), np.int32))
+    first = _ActiveSet(target, zeros, zeros, 0 * normals, none, none, xp.zeros((), np.int32))
     last = loop_while(goes_on, visit, first, xp)
     return Projection(last.point, xp.where(last.entering, 0, last.sides), last.conflict)
 
 
-def _decompose(vector: Array, normals: Array, held: Array) -> tuple[Array, Array]:
+def _decompose(vector: Array, normals: Array, sides: Array, duals: Array) -> tuple[Array, Array]:
     """A vector as a sum of the held rows, and a remainder across them."""
-    xp, n = namespace(vector, normals), len(vector)
-    rows, count = to_top(xp.where(held[:, None], normals, 0), held)
-    rows, used = rows[:n], xp.arange(n, dtype=np.int32) < count
-    basis, triangle = xp.linalg.qr(rows.T)
-    along = xp.where(used, vector @ basis, 0)
-    parts = xp.linalg.solve(triangle + xp.diag(number(~used, vector)), along)
-    return xp.where(held, from_top(parts, held), 0), vector - basis @ along
+    parts = duals @ vector
+    across = vector - (sides * parts) @ normals
+    missed = duals @ across  # a second pass mends the rounding that the updates have gathered
+    return parts + missed, across - (sides * missed) @ normals
 
 
 class Tableau(NamedTuple):
     directions: Array  # (n, n), as columns
+    rates: Array  # (c, n): how each changes each row
     pivots: Array  # (c, n): the direction, if any, that alone changes each row
 
     @property
@@ -127,27 +122,29 @@ def eliminate(normals: Array, priority: Array) -> Tableau:
     """
     xp, n = namespace(normals, priority), normals.shape[1]
 
-    def scores(tableau: Tableau) -> tuple[Array, Array]:
-        rates = normals @ tableau.directions
+    def scores(tableau: Tableau) -> Array:
         open_ = ~tableau.pivots.any(axis=1)[:, None] & tableau.along[None]
-        open_ &= abs(rates) > epsilon(rates) ** DEPENDENT
-        return rates, xp.where(open_, abs(rates) * priority[:, None], 0)
+        open_ &= abs(tableau.rates) > epsilon(normals) ** DEPENDENT
+        return xp.where(open_, abs(tableau.rates) * priority[:, None], 0)
 
-    def pivot(tableau: Tableau) -> Tableau:
-        rates, worth = scores(tableau)
-        chosen = xp.arange(worth.size).reshape(worth.shape) == worth.argmax()
-        row, column = rates[chosen.any(axis=1).argmax()], chosen.any(axis=0)
-        shares = xp.where(column, 0, row / row[column.argmax()])
-        directions = tableau.directions - xp.outer(tableau.directions[:, column.argmax()], shares)
-        return Tableau(directions, tableau.pivots | chosen)
+    def pivot(carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        (directions, rates, pivots), worth = carry
+        row = worth.max(axis=1).argmax()
+        column = worth[row].argmax()
+        in_row, in_column = xp.arange(len(rates)) == row, xp.arange(n) == column
+        shares = xp.where(in_column, 0, rates[row] / rates[row, column])
+        tableau = Tableau(
+            directions - xp.outer(directions[:, column], shares),
+            rates - xp.outer(rates[:, column], shares),
+            pivots | (in_row[:, None] & in_column[None]),
+        )
+        return tableau, scores(tableau)
 
-    first = Tableau(xp.eye(n, dtype=normals.dtype), xp.zeros(normals.shape, bool))
-    return loop_while(lambda tableau: scores(tableau)[1].max() > 0, pivot, first, xp)
+    first = Tableau(xp.eye(n, dtype=normals.dtype), normals, xp.zeros(normals.shape, bool))
+    return loop_while(lambda carry: carry[1].max() > 0, pivot, (first, scores(first)), xp)[0]
 
 
-def movers(tableau: Tableau, normals: Array) -> Array:
+def movers(tableau: Tableau) -> Array:
     """(n, c): column j changes row j by 1 and no other pivot's row; 0 if j is no pivot's."""
-    xp, rates = namespace(normals, tableau), normals @ tableau.directions
-    return (
-        tableau.directions @ xp.where(tableau.pivots, 1 / xp.where(tableau.pivots, rates, 1), 0).T
-    )
+    xp, (directions, rates, pivots) = namespace(tableau), tableau
+    return directions @ xp.where(pivots, 1 / xp.where(pivots, rates, 1), 0).T

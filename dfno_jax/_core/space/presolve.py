@@ -1,86 +1,81 @@
 """Before a run with linear constraints: a feasible start, and the equalities that they imply."""
 
-from typing import cast
-
 import numpy as np
 from jax import Array
 
 from dfno_jax._core.numerics import epsilon, loop_while, namespace, number
 from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project
-from dfno_jax._core.space.rows import (
-    LENIENT,
-    ROUNDINGS,
-    THIN,
-    all_rows,
-    meets_rows,
-    nearest,
-    slabs_at,
-    terms,
-    violations,
-)
-from dfno_jax._core.state import Problem, Rows
+from dfno_jax._core.space.rows import LENIENT, ROUNDINGS, THIN, Polytope, nearest
+from dfno_jax._core.state import Rows
 
 
 def unreduced(matrix: Array, lower: Array, upper: Array) -> Rows:
-    xp, n = namespace(matrix, lower, upper), matrix.shape[1]
-    unit = xp.eye(n, dtype=matrix.dtype)
-    return Rows(matrix, lower, upper, xp.ones(n, bool), unit, xp.zeros(n, matrix.dtype))
+    xp, (count, n) = namespace(matrix, lower, upper), matrix.shape
+    unit, menders = xp.eye(n, dtype=matrix.dtype), xp.zeros((n, n + count), matrix.dtype)
+    return Rows(matrix, lower, upper, xp.ones(n, bool), unit, xp.zeros(n, matrix.dtype), menders)
 
 
-def feasible_start(x0: Array, scale: Array, problem: Problem) -> tuple[Array, Array]:
-    """The feasible point nearest x0, in units of `scale`; or else, rows in conflict."""
-    xp, (matrix, lower, upper) = namespace(x0, scale, problem), all_rows(problem)
-    columns = xp.diag(scale)
-    slabs, lengths = slabs_at(x0, columns, problem)
-    limits = xp.maximum(*(xp.where(xp.isfinite(side), abs(side), 0) for side in (lower, upper)))
-    size = terms(x0, problem) + xp.minimum(limits, abs(violations(x0, problem)))
-    violated = (violations(x0, problem) / lengths).max().clip(min=0)
-    found = project(xp.zeros_like(x0), slabs, ROUNDINGS * epsilon(x0) * (size / lengths + violated))
-    near, blur = x0 + columns @ found.point, ROUNDINGS * epsilon(x0) * violated * scale
-    near = xp.where((abs(near) < blur) & (near != x0), 0, near)  # or it would pass for a size
-    start = nearest(near, scale, problem._replace(start=near))
+def feasible_start(x0: Array, scale: Array, polytope: Polytope) -> tuple[Array, Array]:
+    """The point nearest x0, in units of `scale`, that is feasible to rounding; or else, rows in
+    conflict."""
+    xp, (matrix, lower, upper, _) = namespace(x0, scale, polytope), polytope
+    n, rounding = len(x0), ROUNDINGS * epsilon(x0)
+    normals, lengths = polytope.normals(xp.diag(scale))
 
+    def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, conflict, passes = carry
+        violations = polytope.violations(point)
+        violated = (violations / lengths).max().clip(min=0)
+        tolerance = rounding * (polytope.terms(point) / lengths + violated)
+        found = project(0 * point, polytope.slabs(point, normals, lengths, 0.0), tolerance)
+        near = point + scale * found.point
+        # What is only the rounding of the move would pass for a size.
+        near = xp.where((abs(near) < rounding * violated * scale) & (passes == 0), 0, near)
+        near = xp.where(found.point == 0, point, near).clip(lower[:n], upper[:n])
+        return near, xp.where(passes == 0, found.conflict, conflict), passes + 1
+
+    first = x0, xp.zeros(len(matrix), bool), xp.zeros((), np.int32)
+    start, conflict, _ = loop_while(lambda carry: carry[2] < 3, one_pass, first, xp)
     empty = (matrix == 0).all(axis=1) & ((lower > 0) | (upper < 0))
-    met = meets_rows(start, xp.minimum(abs(start - x0), scale), problem)
-    unmet = xp.where(found.conflict.any(), found.conflict, violations(start, problem) > 0)
+    met = polytope.nearly_holds(start, xp.minimum(abs(start - x0), scale))
+    unmet = xp.where(conflict.any(), conflict, polytope.violations(start) > 0)
     return start, xp.where(empty.any(), empty, unmet & ~met)
 
 
-def reduce_by_equalities(problem: Problem) -> Rows:
+def reduce_by_equalities(start: Array, scale: Array, polytope: Polytope) -> tuple[Rows, Array]:
     """Make variables depend on the others, until what is left of the set has an interior.
 
     If the set vanishes when every row is moved in by a hair, the rows in conflict were equalities.
+    Returns also the start, moved in if it breaks a row by rounding.
     """
-    xp, (matrix, lower, upper), start = namespace(problem), all_rows(problem), problem.start
+    xp, (matrix, lower, upper, given) = namespace(start, scale, polytope), polytope
     levels = (matrix @ start).clip(lower, upper)
 
     def reduced(equal: Array) -> Rows:
-        assert problem.rows is not None
-        slabs, lengths = slabs_at(start, xp.diag(problem.scale), problem)
-        tableau = eliminate(slabs.normals, number(equal, start))
+        normals, lengths = polytope.normals(xp.diag(scale))
+        tableau = eliminate(normals, number(equal, start))
         directions = xp.where(
             abs(tableau.directions) > LENIENT * epsilon(start), tableau.directions, 0
         )
-        lift = problem.scale[:, None] * directions / problem.scale[None]
-        offset = problem.scale * (movers(tableau, slabs.normals) @ (levels / lengths))
-        return problem.rows._replace(
-            independent=tableau.along, lift=xp.where(tableau.along[None], lift, 0), offset=offset
-        )
+        lift = xp.where(tableau.along[None], scale[:, None] * directions / scale[None], 0)
+        menders = scale[:, None] * movers(tableau) / lengths[None]
+        return Rows(*given[:3], tableau.along, lift, menders @ levels, menders)
 
     def tighten(carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
         _, equal, _ = carry
         rows = reduced(equal)
-        slabs, lengths = slabs_at(start, rows.lift * problem.scale[None], problem)
-        hair = epsilon(start) ** THIN * (1 + terms(start, problem) / lengths)
-        below, above = (
-            xp.where(equal, -np.inf, slabs.below + hair),
-            xp.where(equal, np.inf, slabs.above - hair),
-        )
+        normals, lengths = polytope.normals(rows.lift * scale[None])
+        slabs = polytope.slabs(start, normals, lengths, 0.0)
+        hair = epsilon(start) ** THIN * (1 + polytope.terms(start) / lengths)
+        below = xp.where(equal, -np.inf, slabs.below + hair)
+        above = xp.where(equal, np.inf, slabs.above - hair)
         crossed = below > above
-        inner = Slabs(slabs.normals, below, above)
-        conflict = project(xp.zeros_like(start), inner, hair / 100).conflict
+        conflict = project(xp.zeros_like(start), Slabs(normals, below, above), hair / 100).conflict
         implied = xp.where(crossed.any(), crossed, conflict) & ~equal
         return rows, equal | implied, implied.any()
 
-    first = cast(Rows, problem.rows), lower >= upper, xp.asarray(True)
-    return loop_while(lambda carry: carry[2], tighten, first, xp)[0]
+    first = given, lower >= upper, xp.asarray(True)
+    rows, equal, _ = loop_while(lambda carry: carry[2], tighten, first, xp)
+    allowed = xp.where(equal, ROUNDINGS * epsilon(start) * (abs(matrix) @ abs(start)), 0)
+    inside = nearest(start, scale, start, polytope._replace(rows=rows))
+    return rows, xp.where((polytope.violations(start) <= allowed).all(), start, inside)

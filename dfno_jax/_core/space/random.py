@@ -6,7 +6,8 @@ from jax import Array
 
 from dfno_jax._core.numerics import namespace, norm, number
 from dfno_jax._core.space.feasible import admit
-from dfno_jax._core.state import Problem, Region
+from dfno_jax._core.space.frame import Frame
+from dfno_jax._core.state import Problem
 
 
 def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> Array:
@@ -18,10 +19,10 @@ def random_point(centre: Array, reach: Array, draw: Array, problem: Problem) -> 
     return admit(centre + low + share * (high - low), reach, problem)
 
 
-def random_reach(length: Array, region: Region, searching: Array, problem: Problem) -> Array:
+def random_reach(length: Array, frame: Frame, searching: Array, problem: Problem) -> Array:
     """The reach for a random point about `length` away. A search ignores the region's shape."""
-    reach = length * jnp.where(searching, 1, norm(region.axes) / jnp.sqrt(problem.dimension))
-    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * region.scale
+    reach = length * jnp.where(searching, 1, norm(frame.axes) / jnp.sqrt(problem.dimension))
+    return jnp.where(jnp.isfinite(reach), reach, problem.radius_init) * frame.scale
 
 
 def scatter(seed: Array, draw: Array, like: Array) -> Array:

@@ -3,97 +3,143 @@
 The bounds count as n more rows, ahead of the user's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, norm
+from dfno_jax._core.numerics import divisor, epsilon, loop_while, map_rows, namespace, norm
 from dfno_jax._core.space.polytope import Slabs, eliminate, project
-from dfno_jax._core.state import Problem
+from dfno_jax._core.state import Problem, Rows
 
-ROUNDINGS = 16.0  # of a row's terms: so much violation is no violation
+ROUNDINGS = 16.0  # of a row's terms: points keep this far inside, so that any sum says they are
 LENIENT = 64.0  # times that, in judging a point rather than making one
 THIN = 0.62  # a slab within epsilon to this power of its terms is a plane
 
 
-def all_rows(problem: Problem) -> tuple[Array, Array, Array]:
-    """The matrix, and the lower and upper limits."""
-    assert problem.rows is not None
-    xp, rows = namespace(problem), problem.rows
-    unit = xp.eye(len(problem.lower), dtype=problem.lower.dtype)
-    return (
-        xp.concatenate([unit, rows.matrix]),
-        xp.concatenate([problem.lower, rows.lower]),
-        xp.concatenate([problem.upper, rows.upper]),
-    )
+class Polytope(NamedTuple):
+    """The bounds and the rows, with the reduction by their equalities."""
+
+    matrix: Array  # (n + c, n)
+    lower: Array
+    upper: Array
+    rows: Rows
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Rows) -> "Polytope":
+        xp = namespace(problem, rows)
+        unit = xp.eye(len(problem.lower), dtype=problem.lower.dtype)
+        return cls(
+            xp.concatenate([unit, rows.matrix]),
+            xp.concatenate([problem.lower, rows.lower]),
+            xp.concatenate([problem.upper, rows.upper]),
+            rows,
+        )
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        return np.arange(len(self.matrix)) < self.matrix.shape[1]
+
+    def normals(self, columns: Array) -> tuple[Array, Array]:
+        """The unit rows on u, for moves columns @ u; and their lengths.
+
+        A row that no such move changes is 0.
+        """
+        xp, given = namespace(self, columns), self.rows.matrix
+        rates, sizes = given @ columns, abs(given) @ abs(columns)
+        rates = xp.where(abs(rates) > LENIENT * epsilon(columns) * sizes, rates, 0)
+        rates = xp.concatenate([columns, rates])
+        largest = abs(rates).max(axis=1)
+        lengths = divisor(largest * norm(rates / divisor(largest)[:, None]))
+        return rates / lengths[:, None], lengths
+
+    def slabs(self, base: Array, normals: Array, lengths: Array, margin: Array | float) -> Slabs:
+        """The limits on u from this base, with the user's rows moved in by a margin."""
+        xp, levels = namespace(self, base, normals), self.matrix @ base
+        felt = (normals != 0).any(axis=1)
+        margin = xp.minimum(xp.where(self.is_bound, 0, margin), (self.upper - self.lower) / 4)
+        below = xp.where(felt, (self.lower - levels + margin) / lengths, -np.inf)
+        above = xp.where(felt, (self.upper - levels - margin) / lengths, np.inf)
+        return Slabs(normals, below, above)
+
+    def slabs_at(self, base: Array, columns: Array) -> Slabs:
+        """The constraints on u, for the points base + columns @ u."""
+        margin = ROUNDINGS * epsilon(base) * self.terms(base)
+        return self.slabs(base, *self.normals(columns), margin)
+
+    def terms(self, point: Array) -> Array:
+        """The size of each row's terms, with those that dependent variables are made of."""
+        parts = abs(point) + abs(self.rows.offset) + abs(self.rows.lift) @ abs(point)
+        return abs(self.matrix) @ parts / 2
+
+    def violations(self, point: Array) -> Array:
+        levels = self.matrix @ point
+        return namespace(levels).maximum(self.lower - levels, levels - self.upper)
+
+    def nearly_holds(self, point: Array, spread: Array) -> Array:
+        """Whether all rows hold to the rounding of the point, and of a move of `spread`."""
+        allowed = LENIENT * ROUNDINGS * epsilon(point) * self.terms(abs(point) + spread)
+        return (self.violations(point) <= allowed).all()
+
+    def holds(self, point: Array, roomy: Array) -> Array:
+        """Whether the `roomy` rows hold in any order of summing, and the others in their terms."""
+        xp, sizes = namespace(self, point), abs(self.matrix)
+        exact = ((sizes == 0) | (sizes == 1)).all(axis=1) & (sizes.sum(axis=1) <= 2)
+        allowed = xp.where(exact, 0, -2 * epsilon(point) * xp.ones_like(self.lower))
+        allowed = xp.where(roomy, allowed, epsilon(point) ** THIN) * (sizes @ abs(point))
+        return (self.violations(point) <= allowed).all()
+
+    def lifted(self, point: Array) -> Array:
+        """With the dependent variables worked out from the others."""
+        point = self.rows.offset + self.rows.lift @ point
+        levels = self.matrix @ point
+        return point + self.rows.menders @ (levels.clip(self.lower, self.upper) - levels)
 
 
-def slabs_at(base: Array, columns: Array, problem: Problem) -> tuple[Slabs, Array]:
-    """The constraints on u, for the points base + columns @ u; and the rows' lengths in u.
+def nearest(targets: Array, scale: Array, fallback: Array, polytope: Polytope) -> Array:
+    """The feasible points whose independent variables are nearest, in units of `scale`.
 
-    A row that no such move changes is switched off.
+    Each is tested before it goes out. Should the projection break down, it is the `fallback`.
     """
-    xp, (matrix, lower, upper) = namespace(base, columns, problem), all_rows(problem)
-    rates = matrix @ columns
-    rates = xp.where(abs(rates) > LENIENT * epsilon(base) * (abs(matrix) @ abs(columns)), rates, 0)
-    largest = abs(rates).max(axis=1)
-    lengths = divisor(largest * norm(rates / divisor(largest)[:, None]))
-    below = xp.where(largest > 0, (lower - matrix @ base) / lengths, -np.inf)
-    above = xp.where(largest > 0, (upper - matrix @ base) / lengths, np.inf)
-    return Slabs(rates / lengths[:, None], below, above), lengths
+    xp, n = namespace(targets, scale, polytope), len(scale)
+    columns, rounding = polytope.rows.lift * scale[None], ROUNDINGS * epsilon(targets)
+    normals, lengths = polytope.normals(columns)
+    roomy = (normals != 0).any(axis=1)
+    lower, upper = polytope.lower[:n], polytope.upper[:n]
 
-
-def terms(point: Array, problem: Problem) -> Array:
-    """The size of each row's terms, with those that dependent variables are made of."""
-    assert problem.rows is not None
-    parts = abs(point) + abs(problem.rows.offset) + abs(problem.rows.lift) @ abs(point)
-    return abs(all_rows(problem)[0]) @ parts / 2
-
-
-def violations(point: Array, problem: Problem) -> Array:
-    matrix, lower, upper = all_rows(problem)
-    return namespace(point, problem).maximum(lower - matrix @ point, matrix @ point - upper)
-
-
-def meets_rows(point: Array, spread: Array, problem: Problem) -> Array:
-    """Whether all rows hold to the rounding of the point, and of a move as large as `spread`."""
-    allowed = LENIENT * ROUNDINGS * epsilon(point) * terms(abs(point) + spread, problem)
-    return (violations(point, problem) <= allowed).all()
-
-
-def nearest(target: Array, scale: Array, problem: Problem) -> Array:
-    """The feasible point whose independent variables are nearest, in units of `scale`."""
-    assert problem.rows is not None
-    xp, rows, n = namespace(target, scale, problem), problem.rows, len(target)
-    columns, rounding = rows.lift * scale[None], ROUNDINGS * epsilon(target)
-
-    # A second pass mends the rounding of a long first one.
+    # Further passes mend the rounding of a long first one.
     def one_pass(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, spread, passes = carry
-        slabs, lengths = slabs_at(point, columns, problem)
-        tolerance = rounding * terms(abs(point) + spread, problem) / lengths
-        move = columns @ project(xp.zeros_like(point), slabs, tolerance).point
+        margin = rounding * polytope.terms(abs(point) + spread)
+        slabs = polytope.slabs(point, normals, lengths, margin)
+        move = columns @ project(xp.zeros_like(point), slabs, margin / lengths / 4).point
         spread = xp.minimum(abs(move), xp.maximum(scale, abs(point + move)))
-        return rows.offset + rows.lift @ (point + move), spread, passes + 1
+        return polytope.lifted(point + move), spread, passes + 1
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[2] == 0) | ((carry[2] == 1) & (carry[1] > 0).any())
+        return (carry[2] == 0) | ((carry[2] < 3) & (carry[1] > 0).any())
 
-    lifted, none = rows.offset + rows.lift @ target, xp.zeros((), np.int32)
-    point, _, _ = loop_while(goes_on, one_pass, (lifted, xp.zeros_like(lifted), none), xp)
-    spread = xp.minimum(abs(point - lifted), scale)
-    near = rounding * terms(abs(point) + spread, problem)[:n]
-    point = xp.where(point - problem.lower <= near, problem.lower, point)
-    point = xp.where(problem.upper - point <= near, problem.upper, point)
-    # The promise holds even if the projection has broken down.
-    return xp.where(meets_rows(point, spread, problem), point, problem.start)
+    def onto_bounds(point: Array, near: Array) -> Array:
+        return xp.where(point - lower <= near, lower, xp.where(upper - point <= near, upper, point))
+
+    def one(target: Array) -> Array:
+        lifted, none = polytope.lifted(target), xp.zeros((), np.int32)
+        point, _, _ = loop_while(goes_on, one_pass, (lifted, xp.zeros_like(lifted), none), xp)
+        spread = xp.minimum(abs(point - lifted), scale)
+        # A row's margin would keep a variable off a bound that passes through the same vertex.
+        snapped = onto_bounds(point, 4 * rounding * polytope.terms(abs(point) + spread)[:n])
+        clipped = point.clip(lower, upper)
+        point = xp.where(polytope.holds(clipped, roomy), clipped, fallback)
+        return xp.where(polytope.holds(snapped, roomy), snapped, point)
+
+    return map_rows(one, targets, xp)
 
 
-def edges(base: Array, reach: Array, problem: Problem) -> tuple[Array, Array]:
+def edges(base: Array, reach: Array, polytope: Polytope) -> tuple[Array, Array]:
     """A move for each free variable, as columns, about as long as `reach`; and which of them
     keep clear of the rows within reach. Each of the others leaves one row and follows the rest."""
-    assert problem.rows is not None
-    xp, columns = namespace(base, reach, problem), problem.rows.lift * reach[None]
-    slabs, _ = slabs_at(base, columns, problem)
+    xp, columns = namespace(base, reach, polytope), polytope.rows.lift * reach[None]
+    slabs = polytope.slabs_at(base, columns)
     slack = xp.minimum(-slabs.below, slabs.above).clip(min=0)
     within = slack < abs(slabs.normals).sum(axis=1)
     tableau = eliminate(slabs.normals, xp.where(within, 1 / (1 + 30 * slack), 0))
@@ -101,9 +147,9 @@ def edges(base: Array, reach: Array, problem: Problem) -> tuple[Array, Array]:
     return columns @ directions, tableau.along
 
 
-def room_along(base: Array, moves: Array, problem: Problem) -> tuple[Array, Array]:
+def room_along(base: Array, moves: Array, polytope: Polytope) -> tuple[Array, Array]:
     """How many times each column can be taken from the base, backward and forward."""
-    xp, (slabs, _) = namespace(base, moves, problem), slabs_at(base, moves, problem)
+    xp, slabs = namespace(base, moves, polytope), polytope.slabs_at(base, moves)
     rates = slabs.normals
     felt = abs(rates) > epsilon(base) ** 0.5
     down, up = (

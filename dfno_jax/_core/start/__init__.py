@@ -2,7 +2,16 @@
 
 from dfno_jax._core.start.blank import begin
 from dfno_jax._core.start.first_points import first_rows
-from dfno_jax._core.start.sizing import guess_sizes, is_sizing, resize
+from dfno_jax._core.start.sizing import begin_sizing, guess_sizes, resize, trial_points
 from dfno_jax._core.start.warm import as_noisy, reopen
 
-__all__ = ["as_noisy", "begin", "first_rows", "guess_sizes", "is_sizing", "reopen", "resize"]
+__all__ = [
+    "as_noisy",
+    "begin",
+    "begin_sizing",
+    "first_rows",
+    "guess_sizes",
+    "reopen",
+    "resize",
+    "trial_points",
+]

@@ -3,21 +3,23 @@
 import numpy as np
 from jax import Array
 
+from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import Count, namespace, to_top
 from dfno_jax._core.space import along_variables, room, toward_room
-from dfno_jax._core.state import Method, Problem
+from dfno_jax._core.state import Problem
 
-REPEATS = 5  # of the base, so that a noisy run can tell a response from the noise
 REPEAT_SPACING = 1e-4  # in steps: a rough objective may give one point the same value each time
 
 
 def first_rows(n: int, method: Method) -> int:
     """The most points that the first round can have."""
-    return min(_wanted_first(n, method), 2 * n + 1) + REPEATS * method.noisy
+    return min(_wanted_first(n, method), 2 * n + 1) + method.habits.repeats
 
 
 def _wanted_first(free: Count, method: Method) -> Count:
-    return free + 1 + -(free + 1) % method.batch_size if method.adaptive else 2 * free + 1
+    if method.habits.adaptive:
+        return free + 1 + -(free + 1) % method.batch_size
+    return 2 * free + 1
 
 
 def first_steps(base: Array, scale: Array, problem: Problem) -> Array:
@@ -40,7 +42,7 @@ def first_points(
         behind >= stride / 2, -first, xp.where(ahead >= 1.5 * stride, 2 * first, first / 2)
     )
     firsts, seconds = (along_variables(base, moves, stride, problem) for moves in (first, second))
-    shares = REPEAT_SPACING * xp.arange(1, 1 + REPEATS * method.noisy, dtype=base.dtype)
+    shares = REPEAT_SPACING * xp.arange(1, 1 + method.habits.repeats, dtype=base.dtype)
     repeats = base[None] + shares[:, None] * (firsts[problem.free.argmax()] - base)[None]
     repeating = xp.broadcast_to(problem.automatic & (count > 0), shares.shape)
 

@@ -1,28 +1,48 @@
-"""Finding each variable's size from the start, the box and the objective's response.
+"""Finding each variable's size from the objective's response.
 
-A size is guessed, and the first step along the variable tests the guess. Where f responds far too
-much or too little, another length is tried. While f changes in proportion to the step, the step
-is still short; so that is what says which of the two lengths to keep.
+A size is guessed from the start and the box, and the first step along the variable tests the guess.
+Where the response is far too large or too small, another length is tried, by any number of decades.
+While the response is in proportion to the step, the step is still short; so that is what says which
+of two lengths to keep.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, select, to_top
-from dfno_jax._core.space import along_variables
-from dfno_jax._core.start.first_points import REPEATS, first_steps
-from dfno_jax._core.state import Best, Method, Problem, Purpose, Region, Run, Sizing, open_round
+from dfno_jax._core.method import Method
+from dfno_jax._core.model import outputs_at
+from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, select
+from dfno_jax._core.space import along_variables, toward_room
+from dfno_jax._core.state import Archive, Call, Problem, Round, Sizing
 
-ROUNDS = 6  # of trials, with the first
+ROUNDS = 12  # of trials, with the first
 WIDE_BOX = 100.0  # a box this many times a guess says nothing about the size
-STEEP = 30.0  # a rise of this many times f calls for a shorter step,
-SHORTER = 30.0  # by this factor
+LEAP = 30.0  # the factor of a shorter trial, and of a first longer one; further ones square it
+LONGEST_LEAP = 1e8
 WEAK = 1e-3  # of the largest response: a smaller one calls for a longer step,
-FAINT = 1e-4  # as does any under this share of f, when none is larger
+FAINT = 1e-4  # as does any under this share of a large one, when none is larger
 CLEAR = 5.0  # standard deviations: under noise, a smaller response calls for a longer step
 PROPORTIONAL = 3.0  # responses that are in proportion within this factor are so
-OVERSHOOT = 30.0  # times the response aimed at
-LONGEST_LEAP = 1e4  # of a step from zero, where the start gives no hint of the size
+
+
+class Gauge(NamedTuple):
+    """What responses are measured against."""
+
+    floor: Array  # the least that is more than noise or rounding
+    large: Array  # any more, and the step may have left what it should explore
+    largest: Array  # of those that are not
+    aim: Array  # what a longer step should give
+
+    @classmethod
+    def of(cls, sizing: Sizing, level: Array, problem: Problem) -> "Gauge":
+        xp, response = namespace(sizing), sizing.response
+        floor = CLEAR * sizing.noise + 100 * problem.value_epsilon * level
+        large = level + LEAP * sizing.noise + xp.where(response < 0, -response, 0).max()
+        largest = xp.where(response <= large, abs(response), 0).max()
+        aim = xp.maximum(xp.where(largest < FAINT * level, level / 10, largest), floor)
+        return cls(floor, large, largest, xp.where(sizing.noise > FAINT * aim, floor, aim))
 
 
 def guess_sizes(start: Array, lower: Array, upper: Array) -> Array:
@@ -35,132 +55,135 @@ def guess_sizes(start: Array, lower: Array, upper: Array) -> Array:
     return xp.where((half > 0) & (2 * half <= WIDE_BOX * hint), half, own)
 
 
-def begin_sizing(base: Best, scale: Array, problem: Problem) -> Sizing:
+def begin_sizing(base: Call, scale: Array, problem: Problem) -> Sizing:
     """For a first round from this base. Its value is infinite if that round is to find it."""
     xp = namespace(base, problem)
-    # Only a start that is small by accident needs a longer step than its own size gives.
-    most = xp.where(problem.start == 0, np.inf, xp.maximum(scale, 1))
     return Sizing(
         rounds_left=xp.where(problem.automatic, np.int32(ROUNDS), np.int32(0)),
         base=base,
         noise=problem.noise_level,
-        trial=xp.where(problem.free, scale, 0),
+        size=scale,
         response=xp.zeros_like(scale),
-        least=100 * problem.point_epsilon * abs(base.point) / problem.radius_init,
-        most=xp.minimum(most, (problem.upper / 2 - problem.lower / 2) / problem.radius_init),
+        rise=xp.zeros_like(base.value),
+        trial=xp.where(problem.free, scale, 0),
+        least=10 * problem.grain(base.point) / problem.radius_init,
+        most=(problem.upper / 2 - problem.lower / 2) / problem.radius_init,
+        # A start that is small by accident may go to 1 at once, and 0 gives no hint at all.
+        leap=xp.where(base.point == 0, LEAP**3, (1 / scale).clip(min=LEAP)),
     )
 
 
-def is_sizing(run: Run) -> Array:
-    return run.sizing.rounds_left > 0
+def trial_points(sizing: Sizing, problem: Problem) -> Array:
+    """A row for each variable. After a failure, the steps take turns between the two sides."""
+    xp, base = namespace(sizing), sizing.base.point
+    lengths = problem.radius_init * xp.where(sizing.trial > 0, sizing.trial, sizing.size)
+    backward = xp.isinf(sizing.response) & (sizing.rounds_left % 2 == 1)
+    moves = toward_room(base, xp.where(backward, -lengths, lengths), problem)
+    return along_variables(base, moves, lengths, problem)
 
 
-def resize(run: Run, problem: Problem, method: Method) -> Run:
-    """Judge a round of trials, and open another if any size is still in doubt."""
-    xp, scale = namespace(run), run.region.scale
-    first = run.sizing.rounds_left == ROUNDS
-    sizing = select(first, _after_first_round(run, problem, method), run.sizing)
-    sizing, sizes = _judge_trials(sizing, run, problem, method)
-    trial = _next_trials(sizing, sizes, problem, method)
+def resize(
+    sizing: Sizing, ended: Round, archive: Archive, problem: Problem, method: Method
+) -> Sizing:
+    """Judge a round of trials, and choose more while any size is in doubt."""
+    xp, first = namespace(sizing), sizing.rounds_left == ROUNDS
+    sizing = select(first, _after_first_round(sizing, ended, archive, problem, method), sizing)
+    # The first round begins with the base.
+    points, values = (
+        from_top(xp.where(first, xp.roll(each, -1, axis=0), each), sizing.trial > 0)
+        for each in (ended.points, ended.values)
+    )
+    response, level = method.form.respond(
+        sizing.base, Call(points, values, outputs_at(archive, points))
+    )
+    response = xp.where(values < np.inf, xp.where(xp.isnan(response), level, response), np.inf)
+    judged = _judge_trials(sizing, response, Gauge.of(sizing, level, problem))
+    rises = xp.where(
+        (judged.response == response) & (sizing.trial > 0), values - sizing.base.value, 0
+    )
+    gauge = Gauge.of(judged, level, problem)
+    trial = xp.where(problem.free, _next_trials(judged, gauge, level), 0)
     again = (trial > 0).any() & (sizing.rounds_left > 1) & xp.isfinite(sizing.base.value)
-    sizing = sizing._replace(
-        trial=trial, rounds_left=xp.where(again, sizing.rounds_left - 1, np.int32(0))
+    return judged._replace(
+        rise=xp.maximum(sizing.rise, magnitude(xp.where(response <= gauge.large, rises, 0))),
+        trial=xp.where(again, trial, 0),
+        rounds_left=xp.where(again, sizing.rounds_left - 1, np.int32(0)),
     )
-    run = select((sizes != scale).any(), _in_new_units(run, sizes, problem), run)
-    run = run._replace(sizing=sizing)
-
-    base = sizing.base.point
-    moves = first_steps(base, xp.where(trial > 0, trial, sizes), problem)
-    points = along_variables(base, moves, abs(moves), problem)
-    return select(again, open_round(run, *to_top(points, trial > 0), Purpose.START), run)
 
 
-def _after_first_round(run: Run, problem: Problem, method: Method) -> Sizing:
-    """Take the base's value, and the noise, from the round."""
-    xp, sizing, values = namespace(run), run.sizing, run.round.values
-    value = xp.where(xp.isfinite(sizing.base.value), sizing.base.value, values[0])
-    noise = sizing.noise
-    if method.noisy:
-        draws = values[problem.free_count + 1 + xp.arange(REPEATS, dtype=np.int32)]
-        draws = xp.append(xp.where(xp.isfinite(draws), draws, value), value)
-        value, unit = draws.mean(), divisor(magnitude(draws))
-        noise = xp.where(noise > 0, noise, unit * (draws / unit).std(ddof=1))
-    return sizing._replace(base=sizing.base._replace(value=value), noise=noise)
+def _after_first_round(
+    sizing: Sizing, ended: Round, archive: Archive, problem: Problem, method: Method
+) -> Sizing:
+    """Take the base's call, and the noise, from the round."""
+    xp, base, noise = namespace(sizing), sizing.base, sizing.noise
+    first = Call(base.point, ended.values[0], outputs_at(archive, base.point[None])[0])
+    base = select(xp.isfinite(base.value), base, first)
+    if repeats := method.habits.repeats:
+        rows = problem.free_count + 1 + xp.arange(repeats, dtype=np.int32)
+        calls = Call(
+            ended.points[rows], ended.values[rows], outputs_at(archive, ended.points[rows])
+        )
+        gaps = xp.where(xp.isfinite(calls.value), calls.value - base.value, 0)
+        gaps, responses = xp.append(gaps, 0), method.form.respond(base, calls)[0]
+        responses = xp.append(xp.where(xp.isfinite(responses), responses, 0), 0)
+        unit = divisor(magnitude(responses))
+        # A given level is that of f, which responds in other units than outputs do.
+        given = noise * magnitude(responses) / divisor(magnitude(gaps))
+        noise = xp.where(given > 0, given, unit * (responses / unit).std(ddof=1))
+        base = base._replace(value=base.value + gaps.mean())
+    return sizing._replace(base=base, noise=noise)
 
 
-def _judge_trials(
-    sizing: Sizing, run: Run, problem: Problem, method: Method
-) -> tuple[Sizing, Array]:
-    """Keep each trial's size, or let it limit the next. Returns the sizes that stand."""
-    xp, scale, trial, before = namespace(run), run.region.scale, sizing.trial, sizing.response
-    first, tried = sizing.rounds_left == ROUNDS, trial > 0
-    values = xp.where(first, xp.roll(run.round.values, -1), run.round.values)
-    response = from_top(values, tried) - sizing.base.value
-    floor, aim = _floor(sizing, problem), _aim(sizing, problem, method)
-
-    stretch = divisor(trial) / scale
+def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
+    """Keep each trial's size, or let it limit the next."""
+    xp, size, trial, before = namespace(sizing), sizing.size, sizing.trial, sizing.response
+    tried, stretch = trial > 0, divisor(trial) / size
+    longer, shorter = tried & (stretch > 1), tried & (stretch < 1)
     excess = response / (before * stretch)  # 1 if the response is in proportion
     departure = xp.where(excess > 0, xp.maximum(excess, 1 / excess), PROPORTIONAL + abs(excess))
-    comparable = (abs(before) > floor) & xp.isfinite(before)
+    comparable, felt = (
+        (abs(before) > gauge.floor) & xp.isfinite(before),
+        abs(response) > gauge.floor,
+    )
     proportional = comparable & (departure < PROPORTIONAL)
     # With nothing to compare, a longer step stands unless it overshoots or shows nothing at all.
-    telling = (abs(response) < OVERSHOOT * aim) & (method.noisy | (abs(response) > floor))
-    longer, shorter = tried & (stretch > 1), tried & (stretch < 1)
-    kept = (tried & first) | (shorter & ~proportional)
+    telling = (abs(response) < LEAP * gauge.aim) & (felt | (sizing.noise > 0))
+    kept = (tried & (stretch == 1)) | (shorter & ~proportional)
     kept |= longer & xp.where(comparable, proportional, telling)
+
+    # A response that fell at least as the step did is that of a bowl, so a length between will do.
+    power = xp.log(abs(before) / abs(response)) / -xp.log(stretch)
+    bowl = shorter & comparable & (power > 1) & (abs(response) < gauge.large)
+    between = trial * (gauge.large / divisor(abs(response))) ** (1 / power.clip(1, 100))
+    trial = xp.where(bowl & felt, xp.minimum(between, size), trial)
 
     # A parabola, or a curve that levels off, bends at 1 / departure of the step. Wilder
     # responses say only that it bends somewhere between the two steps.
     bend = xp.where(comparable & (departure < 10 * stretch), 1 / departure, stretch**-0.5)
-    most = xp.where(comparable | (abs(response) > floor), trial * bend, scale)
+    unfelt = longer & ~kept & ~comparable & ~felt
+    most = xp.where(longer & ~kept & ~unfelt, trial * bend, sizing.most)
+    leap = (xp.minimum(sizing.leap, stretch) ** 2).clip(LEAP, LONGEST_LEAP)
+    # Where other variables do respond, one that does not may well be idle.
+    hopeless = unfelt & ((gauge.largest > gauge.floor) | (sizing.leap == LONGEST_LEAP))
     return sizing._replace(
+        size=xp.where(kept, trial, size),
         response=xp.where(kept, response, before),
-        least=xp.where(shorter & ~kept, scale, sizing.least),
-        most=xp.where(
-            shorter, scale / PROPORTIONAL**2, xp.where(longer & ~kept, most, sizing.most)
-        ),
-    ), xp.where(kept, trial, scale)
-
-
-def _next_trials(sizing: Sizing, sizes: Array, problem: Problem, method: Method) -> Array:
-    """The size to try for each variable; 0 where it is settled."""
-    xp, response, floor = namespace(sizes), abs(sizing.response), _floor(sizing, problem)
-    steep = _is_steep(sizing)
-    largest = xp.where(steep, 0, response).max()
-    weak = (response <= WEAK * largest) | (response <= floor)
-    weak |= (largest < FAINT * abs(sizing.base.value)) & ~steep.any()
-    leap = _aim(sizing, problem, method) / xp.where(response > floor, response, floor / CLEAR)
-    leap = xp.where(leap > 0, leap, np.inf)
-    longer = xp.minimum(
-        sizes * xp.where(problem.start == 0, leap.clip(max=LONGEST_LEAP), leap), sizing.most
+        least=xp.where(shorter & ~kept, size, xp.where(unfelt, trial, sizing.least)),
+        most=xp.where(shorter, size / PROPORTIONAL**2, xp.where(hopeless, size, most)),
+        leap=xp.where(longer, leap, sizing.leap),
     )
-    shorter = sizes / SHORTER
-    trial = xp.where(weak & (longer > PROPORTIONAL * sizes), longer, 0)
-    return xp.where(problem.free, xp.where(steep & (shorter > sizing.least), shorter, trial), 0)
 
 
-def _is_steep(sizing: Sizing) -> Array:
-    return sizing.response > STEEP * (abs(sizing.base.value) + sizing.noise)
-
-
-def _floor(sizing: Sizing, problem: Problem) -> Array:
-    """The least response that is more than noise or rounding."""
-    return CLEAR * sizing.noise + 100 * problem.value_epsilon * abs(sizing.base.value)
-
-
-def _aim(sizing: Sizing, problem: Problem, method: Method) -> Array:
-    """The response that a longer step should give."""
-    xp, floor = namespace(sizing), _floor(sizing, problem)
-    largest = xp.where(_is_steep(sizing), 0, abs(sizing.response)).max()
-    faint = largest < FAINT * abs(sizing.base.value)
-    aim = xp.maximum(xp.where(faint, 100 * FAINT * abs(sizing.base.value), largest), floor)
-    return xp.where(method.noisy & (sizing.noise > FAINT * aim), floor, aim)
-
-
-def _in_new_units(run: Run, sizes: Array, problem: Problem) -> Run:
-    """A warm start's model and metric were in the old ones, and go."""
-    xp, radius = namespace(run), problem.radius_init
-    unit = xp.eye(sizes.size, dtype=sizes.dtype)
-    region = Region(sizes, unit, unit, radius, radius, run.region.finest)
-    model = run.model._replace(gradient=xp.zeros_like(sizes), hessian=xp.zeros_like(unit))
-    return run._replace(region=region, model=model)
+def _next_trials(sizing: Sizing, gauge: Gauge, level: Array) -> Array:
+    """The size to try for each variable; 0 where it is settled."""
+    xp, response, size = namespace(sizing), abs(sizing.response), sizing.size
+    steep, felt = sizing.response > gauge.large, response > gauge.floor
+    weak = (response <= WEAK * gauge.largest) | ~felt
+    weak |= (gauge.largest < FAINT * level) & ~steep.any()
+    wanted = gauge.aim / xp.where(felt, response, gauge.floor / CLEAR)
+    reached = xp.where(felt, size, xp.maximum(size, sizing.least))
+    longer = xp.minimum(
+        reached * xp.where(wanted > 0, wanted, np.inf).clip(max=sizing.leap), sizing.most
+    )
+    trial = xp.where(weak & (longer > PROPORTIONAL * reached), longer, 0)
+    return xp.where(steep & (size / LEAP > sizing.least), size / LEAP, trial)

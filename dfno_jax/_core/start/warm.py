@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from dfno_jax._core.method import Method
 from dfno_jax._core.start.blank import begin
 from dfno_jax._core.start.first_points import first_points
-from dfno_jax._core.start.sizing import begin_sizing, is_sizing
-from dfno_jax._core.state import Call, Method, Problem, Purpose, Run, open_round
+from dfno_jax._core.start.sizing import begin_sizing
+from dfno_jax._core.state import Call, Problem, Purpose, Run
 
 SPREAD = (0.3, 30.0)  # in sizes
 
@@ -19,14 +20,14 @@ def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
     If the sizes are still in doubt, steps from the best point follow it.
     """
     run = run._replace(progress=run.progress._replace(verdict=0 * run.progress.verdict))
-    if not is_sizing(run) or _spans_the_sizes(run, problem):
+    if not run.sizing.rounds_left or _spans_the_sizes(run, problem):
         run = run._replace(sizing=run.sizing._replace(rounds_left=0 * run.sizing.rounds_left))
-        return open_round(run, point[None], 1, Purpose.START)
-    base, scale = run.best, run.region.scale
+        return run._replace(round=run.round.reopened(point[None], 1, Purpose.START))
+    base, scale = run.best, run.shape.scale
     points, size = first_points(base.point, scale, problem, method)
     points[0] = point
     run = run._replace(sizing=begin_sizing(base, scale, problem))
-    return open_round(run, points, size, Purpose.START)
+    return run._replace(round=run.round.reopened(points, size, Purpose.START))
 
 
 def _spans_the_sizes(run: Run, problem: Problem) -> bool:
@@ -34,25 +35,22 @@ def _spans_the_sizes(run: Run, problem: Problem) -> bool:
     points = run.archive.points[run.archive.used]
     if len(points) <= 2 * problem.free_count:
         return False
-    spread = np.ptp(points, axis=0) / run.region.scale
+    spread = np.ptp(points, axis=0) / run.shape.scale
     return bool(np.all(~problem.free | ((spread > SPREAD[0]) & (spread < SPREAD[1]))))
 
 
 def as_noisy(smooth: Run, calls: list[Call], problem: Problem, method: Method) -> Run:
-    """A noisy run that starts at a smooth one's best point, with the latest of its evaluations.
+    """A noisy run that starts at a smooth one's best point, with these of its evaluations.
 
     The metric and the model were fitted to the noise, and go.
     """
-    run = begin(problem._replace(start=smooth.best.point, scale=smooth.region.scale), method)
-    usable = [call for call in calls if -np.inf < call.value < smooth.failures.penalty]
+    run = begin(problem._replace(start=smooth.best.point, scale=smooth.shape.scale), method)
     archive: Any = run.archive
-    for age, call in enumerate(usable[::-1][: int(problem.capacity)]):
+    for age, call in enumerate(calls[::-1]):
         archive.points[age], archive.values[age], archive.ages[age] = call.point, call.value, age
-        if method.residuals:
-            archive.residuals[age] = np.asarray(call.residuals)
+        archive.outputs[age] = call.outputs
     return run._replace(
         archive=archive._replace(centre=np.int32(archive.values.argmin())),
-        calibration=smooth.calibration,
         failures=smooth.failures,
         model=run.model._replace(ceiling=smooth.model.ceiling),
         best=smooth.best,

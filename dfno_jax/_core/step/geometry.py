@@ -11,14 +11,13 @@ from dfno_jax._core.numerics import (
     divisor,
     epsilon,
     first_largest,
-    identity,
     magnitude,
     norm,
     normalise,
     unit_sized,
 )
-from dfno_jax._core.space import Frame, admit, edges
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.space import Frame, admit, room_along, singles
+from dfno_jax._core.state import Failures, Problem
 from dfno_jax._core.step.trust_step import Step
 
 POWER_STEPS = 3  # the direction of largest variance is needed only roughly
@@ -45,7 +44,9 @@ def least_known(covariance: Array) -> Array:
     return direction
 
 
-def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Problem) -> GeometryStep:
+def geometry_step(
+    fit: Fit, step: Step, failures: Failures, length: Array, problem: Problem
+) -> GeometryStep:
     """The most informative feasible probe of the given length, in radii.
 
     The candidates go to both sides along the least known direction within the step's face, and
@@ -66,18 +67,23 @@ def geometry_step(run: Run, fit: Fit, step: Step, length: Array, problem: Proble
     beyond_wall = length * (directions @ step.wall.normal) > step.wall.distance
     variances = jnp.where(settled | beyond_wall, 0, variances)
 
-    latest = run.failures.points[(run.failures.total - 1) % len(run.failures.points)]
-    risky = (run.failures.streak > 0) & (directions @ normalise(frame.locate(latest)) > 0.7)
+    latest = failures.points[(failures.total - 1) % len(failures.points)]
+    risky = (failures.streak > 0) & (directions @ normalise(frame.locate(latest)) > 0.7)
     worth = variances * jnp.where(risky, RISKY, jnp.where(slopes < 0, DOWNHILL, 1))
     return GeometryStep(directions[first_largest(worth)], variances.max())
 
 
 def _candidates(direction: Array, length: Array, frame: Frame, problem: Problem) -> Array:
     """Forward along the direction and each variable, and then backward."""
-    centre, widths = frame.centre, frame.stride / norm(frame.metric.T)
-    singles = identity(widths) * widths[None]
-    if problem.rows is not None:
-        singles = edges(centre, length * widths, problem)[0].T / length
-        singles /= divisor(norm(frame.locate(centre[None] + length * singles)) / length)[:, None]
-    moves = length * jnp.vstack([frame.displace(direction), singles])
-    return admit(centre[None] + jnp.vstack([moves, -moves]), frame.stride, problem)
+    centre, lead = frame.centre, length * frame.displace(direction)
+    edges = singles(centre, length * frame.widths, problem)[0]
+    if problem.rows is None:
+        moves = jnp.vstack([lead, edges])
+        return admit(centre[None] + jnp.vstack([moves, -moves]), frame.stride, problem)
+    # An edge already follows the rows nearby, so it is cut short rather than projected.
+    edges *= length / divisor(norm(frame.locate(centre[None] + edges)))[:, None]
+    backward, forward = (room.clip(max=1)[:, None] for room in room_along(centre, edges, problem))
+    ahead, behind = admit(centre[None] + jnp.stack([lead, -lead]), frame.stride, problem)
+    return jnp.vstack(
+        [ahead, centre[None] + forward * edges, behind, centre[None] - backward * edges]
+    )

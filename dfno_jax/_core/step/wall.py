@@ -30,9 +30,13 @@ class Wall(NamedTuple):
     distance: Array  # infinite when there is no wall
 
 
+def is_wary(failures: Failures) -> Array:
+    return failures.rate > WARY
+
+
 def find_wall(archive: Archive, failures: Failures, frame: Frame) -> Wall:
     """A plane between the failures nearby and the successes, if one separates them."""
-    wary = failures.rate > WARY
+    wary = is_wary(failures)
     none = Wall(jnp.zeros_like(frame.centre), jnp.full_like(failures.rate, jnp.inf))
     return lax.cond(wary, lambda: _separate(archive, failures, frame, wary, none), lambda: none)
 

@@ -89,7 +89,7 @@ def _face_at(x: Array, limits: Limits) -> _Face:
     # Equalities come first, as they hold whichever way the others are pushed.
     tableau = eliminate(normals, number(sides[0] | sides[1], x) + 9 * number(lower == upper, x))
     directions = jnp.where(tableau.along[None], tableau.directions, 0)
-    return _Face(sides, directions, movers(tableau, normals) / lengths[None])
+    return _Face(sides, directions, movers(tableau) / lengths[None])
 
 
 def _carried(x: Array, face: _Face, limits: Limits, changes: Any) -> Array | None:

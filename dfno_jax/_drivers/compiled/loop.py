@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dfno_jax._boundary.logarithms import outward
 from dfno_jax._boundary.values import rounding
+from dfno_jax._core.method import Method
 from dfno_jax._core.start import first_rows
-from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.transition import SURVEYS, awaits_iteration, is_due, iterate, plan, upcoming
 from dfno_jax._drivers.compiled import stepwise
 from dfno_jax._drivers.compiled.objective import evaluate_batch
 from dfno_jax._drivers.compiled.pool import DONE, run_pooled
 
-SHIFT = 8  # iterations of a batch for each turn of the other stages, which few members need
+SHIFT = 8  # iterations of a batch for each turn of the other phases, which few members need
 
 Evaluate = Callable[[Array, Array, list[Array]], Array]  # of wanted, a point and parameters
 Pair = tuple[Run, Problem]
@@ -26,7 +28,10 @@ def run_to_end(first: Pair, method: Method, evaluate: Evaluate, parameters: list
     def evaluate_next(pair: Pair, parameters: list[Array], size: int) -> Pair:
         points, wanted = upcoming(*pair, size)
         call = functools.partial(
-            evaluate_batch, lambda on, x: evaluate(on, x, parameters), wanted, points
+            evaluate_batch,
+            lambda on, x: evaluate(on, x, parameters),
+            wanted,
+            outward(points, pair[1]),
         )
         shape = jax.eval_shape(call)
         values = lax.cond(wanted.any(), call, lambda: jnp.zeros(shape.shape, shape.dtype))

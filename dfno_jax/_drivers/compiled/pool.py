@@ -32,7 +32,9 @@ def run_pooled(
     sharded batch stays in place.
     """
     size = len(jax.tree.leaves(members)[0])
-    groups = jax.device_count() if size % jax.device_count() == 0 else 1
+    # Lanes need a size that is known, which an exported program may lack.
+    pooled = jax.default_backend() == "cpu" and not jax.export.is_symbolic_dim(size)
+    groups = jax.device_count() if pooled and size % jax.device_count() == 0 else 1
     share = size // groups
     shift_all = jax.vmap(shift, (0, [0 if each else None for each in batched]))
 
@@ -40,7 +42,7 @@ def run_pooled(
         return leaf.reshape(groups, len(leaf) // groups, *leaf.shape[1:])
 
     def take_turn(members: Tree) -> Tree:
-        if share <= LANES or jax.default_backend() != "cpu":
+        if not pooled or share <= LANES:
             return shift_all(members, inputs)
         chosen = jnp.argsort(group(jax.vmap(rank)(members)), axis=1)[:, :LANES]
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ from jax import Array, lax
 
 from dfno_jax._boundary.defaults import check_size
 from dfno_jax._boundary.layout import Layout, PyTree
+from dfno_jax._boundary.logarithms import outward, users_box
 from dfno_jax._boundary.problem import Posed
-from dfno_jax._boundary.result import Result, summarise
-from dfno_jax._boundary.values import read_outcome, read_residuals, read_values
-from dfno_jax._core.model import total_loss
-from dfno_jax._core.space import all_rows
-from dfno_jax._core.state import Method, Problem
+from dfno_jax._boundary.result import Result
+from dfno_jax._boundary.summary import summarise
+from dfno_jax._boundary.values import read_outputs, read_values
+from dfno_jax._core.forms import Outputs
+from dfno_jax._core.method import Method
+from dfno_jax._core.space import Polytope
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.transition import upcoming
 from dfno_jax._drivers.compiled import stepwise
 from dfno_jax._drivers.compiled.derivatives import with_derivatives
@@ -24,21 +27,25 @@ from dfno_jax._drivers.compiled.loop import run_to_end
 from dfno_jax._drivers.compiled.objective import Bundle, call_if, evaluate_batch, read_args
 from dfno_jax._drivers.compiled.stepwise import State, parts
 
+# What a cost reads of a problem is passed to it, since a derivative may not close over anything.
+UNSIGNED = Problem._make([None] * len(Problem._fields))._replace(sign=cast(Array, 1))
+
 
 def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
     """Ask for `batch_size` points, evaluate the traceable `fun(x, *args)` there, and tell."""
     objective, (run, problem, method, layout) = Bundle.of((fun, read_args(args))), parts(state)
 
     def evaluate(wanted: Array, point: Array) -> Array:
-        return jnp.asarray(
-            read_outcome(call_if(wanted, point, objective, layout), method.residuals)
-        )
+        return jnp.asarray(stepwise.outcome_of(state, call_if(wanted, point, objective, layout))[0])
 
     points, wanted = _upcoming(run, problem, method.batch_size)
-    return stepwise.tell_batch(state, evaluate_batch(evaluate, wanted, points))
+    return stepwise.tell_outcomes(state, evaluate_batch(evaluate, wanted, points))
 
 
-_upcoming = jax.jit(upcoming, static_argnames="size")
+@functools.partial(jax.jit, static_argnames="size")
+def _upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
+    points, wanted = upcoming(run, problem, size)
+    return outward(points, problem), wanted
 
 
 def solve(
@@ -93,38 +100,39 @@ def solve_least_squares(
 def _solve(
     objective: Bundle, problem: Problem, valid: Array, method: Method, layout: Layout
 ) -> Result:
-    shapes = []
+    schemas = []
 
-    def call(wanted: Array, point: Array) -> Array:
-        returned = call_if(wanted, point, objective, layout)
-        shape, outcome = (
-            read_residuals(returned) if method.residuals else (None, read_values(returned))
+    def call(wanted: Array, x: Array) -> Array:
+        returned = call_if(wanted, x, objective, layout)
+        schema, outcome, _ = (
+            read_outputs(returned) if method.form.width else (None, read_values(returned), None)
         )
-        shapes.append(shape)
+        schemas.append(schema)
         return jnp.asarray(outcome)
 
     # Tracing the objective, once, turns every array that it depends on into a parameter.
     traced = jax.make_jaxpr(call)(valid, problem.start)
-    program, parameters, (shape,) = traced.jaxpr, list(traced.consts), shapes
-    if shape is not None:
-        method = method._replace(residuals=shape.size)
-        check_size(shape.size, method)
+    program, parameters, (schema,) = traced.jaxpr, list(traced.consts), schemas
+    if schema is not None and isinstance(method.form, Outputs):
+        check_size(schema.size, method)
+        method = method._replace(form=Outputs(schema.size, method.form.cost))
+        problem = problem._replace(observations=jnp.full_like(problem.observations, schema.size))
 
-    def evaluate(wanted: Array, point: Array, parameters: list[Array]) -> Array:
-        return jax.core.eval_jaxpr(program, parameters, wanted, point)[0]
+    def evaluate(wanted: Array, x: Array, parameters: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(program, parameters, wanted, x)[0]
 
-    def value_at(point: Array, inputs: list[Any]) -> Array:
-        outcome = evaluate(jnp.bool_(True), point, inputs[1:])
-        if not method.residuals:
-            return outcome
-        return total_loss(outcome, inputs[0], method.loss)
+    def value_at(x: Array, inputs: list[Any]) -> Array:
+        loss_scale, *parameters = inputs
+        outcome = evaluate(jnp.bool_(True), x, parameters)
+        unsigned = UNSIGNED._replace(loss_scale=loss_scale)
+        return method.form.read(x, outcome, unsigned).value
 
     first = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
     run, settled = run_to_end(parts(first)[:2], method, evaluate, lax.stop_gradient(parameters))
-    result = summarise(run, settled, method, layout, shape)
+    result = summarise(run, settled, method, layout, schema)
     x, value = with_derivatives(
         value_at,
-        (run.best.point, result.fun),
+        (outward(run.best.point, settled), result.fun),
         _limits(problem),
         [problem.loss_scale, *parameters],
     )
@@ -132,7 +140,8 @@ def _solve(
 
 
 def _limits(problem: Problem) -> tuple[Array, ...]:
+    lower, upper = users_box(problem)
     if problem.rows is None:
-        return problem.lower, problem.upper
-    matrix, lower, upper = all_rows(problem)
+        return lower, upper
+    matrix, lower, upper, _ = Polytope.of(problem._replace(lower=lower, upper=upper), problem.rows)
     return lower, upper, matrix

@@ -3,23 +3,34 @@
 import functools
 import operator
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced
+from dfno_jax._boundary.logarithms import inward, outward
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import Posed, pose
-from dfno_jax._boundary.result import Result, summarise
-from dfno_jax._boundary.values import read_outcome, read_residuals, read_values, rounding
-from dfno_jax._core import control, start, transition
-from dfno_jax._core.model import total_loss
-from dfno_jax._core.state import Call, Method, Problem, Run
+from dfno_jax._boundary.result import Result
+from dfno_jax._boundary.summary import summarise
+from dfno_jax._boundary.values import (
+    Schema,
+    is_failed,
+    read_outputs,
+    read_values,
+    require_count,
+    rounding,
+)
+from dfno_jax._core import start, transition
+from dfno_jax._core.method import Method
+from dfno_jax._core.numerics import pad_rows
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.status import Status
 
 
@@ -35,16 +46,17 @@ class State:
     _run: Run
     _method: Method = field(metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
+    _schema: Schema | None = field(default=None, metadata={"static": True})
 
     @property
     def done(self) -> Array:
         """Whether the run has ended."""
-        return control.status(self._run, self._problem) != int(Status.RUNNING)
+        return transition.status(self._run, self._problem) != int(Status.RUNNING)
 
     @property
     def result(self) -> Result:
         """The result so far."""
-        return summarise(self._run, self._problem, self._method, self._layout)
+        return summarise(self._run, self._problem, self._method, self._layout, self._schema)
 
     def __repr__(self) -> str:
         return f"State({self._layout.size} variables, {self._run.progress.evaluations} evaluations)"
@@ -106,16 +118,16 @@ def _begin(problem: Problem, valid: Array, method: Method, layout: Layout) -> St
     problem = problem._replace(start=jnp.where(jnp.isfinite(problem.start), problem.start, 0))
     run = start.begin(problem, method)
     verdict = jnp.where(valid, run.progress.verdict, int(Status.INVALID_INPUT))
-    return State(
-        problem, run._replace(progress=run.progress._replace(verdict=verdict)), method, layout
-    )
+    run = run._replace(progress=run.progress._replace(verdict=verdict))
+    schema = Schema.flat(method.form.width) if method.form.width else None
+    return State(problem, run, method, layout, schema)
 
 
 @jax.jit
 def ask(state: State) -> PyTree:
     """The next point to evaluate, or the best one if the run has ended. Changes nothing."""
     points, _ = transition.upcoming(state._run, state._problem, 1)
-    return state._layout.unflatten(points[0])
+    return state._layout.unflatten(outward(points[0], state._problem))
 
 
 def tell(state: State, value: ArrayLike) -> State:
@@ -124,7 +136,7 @@ def tell(state: State, value: ArrayLike) -> State:
     With `num_residuals`, the value is a vector of residuals.
     NaN or infinity marks a failed evaluation. A finished state is returned unchanged.
     """
-    return _tell_asked(state, read_outcome(value, state._method.residuals)[None])
+    return tell_at(state, None, value)
 
 
 def ask_batch(state: State, size: int) -> tuple[PyTree, Array]:
@@ -142,42 +154,60 @@ def ask_batch(state: State, size: int) -> tuple[PyTree, Array]:
 @functools.partial(jax.jit, static_argnames="size")
 def _ask_batch(state: State, size: int) -> tuple[PyTree, Array]:
     points, wanted = transition.upcoming(state._run, state._problem, size)
-    return state._layout.unflatten(points), wanted
+    return state._layout.unflatten(outward(points, state._problem)), wanted
 
 
 def tell_batch(state: State, values: ArrayLike) -> State:
     """The state after the objective gave `values` at `ask_batch(state, len(values))`."""
     if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) == 0:
         raise ValueError("values must hold one number for each point of the batch.")
-    if not state._method.residuals:
-        return _tell_asked(state, read_values(values, len(values)))
-    return _tell_asked(
-        state, jax.vmap(lambda row: read_outcome(row, state._method.residuals))(_stacked(values))
-    )
+    if state._schema is None:
+        return tell_outcomes(state, read_values(values, len(values)))
+    if not isinstance(values, list | np.ma.MaskedArray):
+        return tell_outcomes(state, jax.vmap(lambda row: outcome_of(state, row)[0])(values))
+    outcomes, counts = zip(*(outcome_of(state, row) for row in values), strict=True)
+    return tell_outcomes(_observing(state, counts[0]), jnp.stack(outcomes))
 
 
-def _stacked(rows: Any) -> Any:
-    """A list of rows as one pytree of arrays, each with a leading axis."""
-    return jnp.stack([read_residuals(row)[1] for row in rows]) if isinstance(rows, list) else rows
+def tell_at(state: State, point: Array | None, value: ArrayLike) -> State:
+    """`tell`, for a flat point in the user's units that may differ from the one asked."""
+    outcome, count = outcome_of(state, value)
+    return tell_outcomes(_observing(state, count), outcome[None], point)
 
 
-def _tell_asked(state: State, values: Array) -> State:
-    return _tell(state, None, values, rounding(values))
+def outcome_of(state: State, returned: Any) -> tuple[Any, int | None]:
+    """The value, or the outputs as one vector; and if any are masked, how many are not."""
+    if (schema := state._schema) is None:
+        return read_values(returned), None
+    if is_failed(returned):
+        return np.full(state._method.form.width, np.nan), None
+    given, outputs, masked = read_outputs(returned)
+    require_count(given, schema.size)
+    if masked is None or masked.all():
+        return pad_rows(outputs, state._method.form.width), None
+    return pad_rows(np.where(masked, 0, outputs), state._method.form.width), int((~masked).sum())
 
 
-def tell_at(state: State, point: Array, value: ArrayLike) -> State:
-    """`tell`, for a flat point that may differ from the one asked."""
-    values = read_outcome(value, state._method.residuals)[None]
-    return _tell(state, point[None], values, rounding(values))
+def _observing(state: State, count: int | None) -> State:
+    if count is None:
+        return state
+    observations = jnp.full_like(state._problem.observations, count)
+    return replace(state, _problem=state._problem._replace(observations=observations))
+
+
+def tell_outcomes(state: State, outcomes: Array, point: Array | None = None) -> State:
+    return _tell(state, point, outcomes, rounding(outcomes))
 
 
 @functools.partial(jax.jit, static_argnames="epsilon")
-def _tell(state: State, points: Array | None, values: Array, epsilon: float) -> State:
-    asked, wanted = transition.upcoming(state._run, state._problem, len(values))
-    run, problem, method, layout = parts(state)
-    points = asked if points is None else points
-    run, problem = record(run, problem, method, points, values, wanted, epsilon)
-    return State(problem, transition.plan(run, problem, method), method, layout)
+def _tell(state: State, point: Array | None, outcomes: Array, epsilon: float) -> State:
+    run, problem, method, _ = parts(state)
+    points, wanted = transition.upcoming(run, problem, len(outcomes))
+    if point is not None:
+        as_asked = point == outward(points[0], problem)
+        points = jnp.where(as_asked, points[0], inward(point, problem))[None]
+    run, problem = record(run, problem, method, points, outcomes, wanted, epsilon)
+    return replace(state, _problem=problem, _run=transition.plan(run, problem, method))
 
 
 def record(
@@ -193,11 +223,7 @@ def record(
     values = lax.stop_gradient(values).astype(points.dtype)
 
     def take(row: Array | int, run: Run) -> Run:
-        call = Call(points[row], problem.sign * values[row], None)
-        if method.residuals:
-            call = Call(
-                points[row], total_loss(values[row], problem.loss_scale, method.loss), values[row]
-            )
+        call = method.form.read(points[row], values[row], problem)
         return transition.record(run, call, problem, method, wanted[row])
 
     run = take(0, run) if len(values) == 1 else lax.fori_loop(0, len(values), take, run)

@@ -1,16 +1,12 @@
-"""Evaluations that have been paid for, in a table that grows at a constant cost for each."""
+"""Evaluations that have been paid for, in a list that grows at a constant cost for each."""
 
-import os
-import tempfile
-import weakref
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-MOST_IN_MEMORY = 2**22  # bytes of residuals; more go to a temporary file
+from dfno_jax._drivers.host.table import Table
 
 
 class Precision(IntEnum):
@@ -22,94 +18,81 @@ class Precision(IntEnum):
 
 
 class Evaluation(NamedTuple):
+    """All in the user's units."""
+
     point: np.ndarray
     value: float
     precision: Precision = Precision.DOUBLE
-    residuals: Any = None  # what NumPy can make a vector of; None for a scalar or a failure
+    outputs: np.ndarray | None = None  # flat; None for one value, or for a call that raised
+    levels: np.ndarray | None = None  # of the nonlinear constraints; None if they were not had
 
 
-@dataclass(frozen=True)
-class _Stored:
-    """Residuals that are read only when they are needed."""
-
-    calls: "Calls"
-    row: int
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self.calls.read_row(self.row)
+VECTORS = ("outputs", "levels")
 
 
 class Calls:
     """A list of evaluations that can only grow, with its columns as arrays."""
 
     def __init__(self, n: int, calls: Iterable[Evaluation] = ()) -> None:
-        self._calls: list[Evaluation] = []
-        self._table = np.empty((16, n + 2))
-        self._file: Any = None
-        self._width = 0
+        self._scalars = np.empty((16, n + 2))
+        self._tables: dict[str, Table] = {}
+        self._held: list[set[str]] = []  # the vectors that each call has
         self.extend(calls)
 
     def __len__(self) -> int:
-        return len(self._calls)
+        return len(self._held)
 
     def __iter__(self) -> Iterator[Evaluation]:
-        return iter(self._calls)
+        return map(self._call, range(len(self)))
 
     def __getitem__(self, rows: slice) -> list[Evaluation]:
-        return self._calls[rows]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Calls, (self._table.shape[1] - 2, [_in_memory(call) for call in self])
+        return [self._call(row) for row in range(len(self))[rows]]
 
     def extend(self, calls: Iterable[Evaluation]) -> None:
         for call in calls:
             row = len(self)
-            if row == len(self._table):
-                self._table = np.vstack([self._table, self._table])
-            self._table[row, :-2], self._table[row, -2:] = call.point, (call.value, call.precision)
-            if call.residuals is not None:
-                call = call._replace(residuals=self._store(row, np.asarray(call.residuals)))
-            self._calls.append(call)
+            if row == len(self._scalars):
+                self._scalars = np.vstack([self._scalars, self._scalars])
+            self._scalars[row, :-2], self._scalars[row, -2:] = (
+                call.point,
+                (call.value, call.precision),
+            )
+            held = {name for name in VECTORS if getattr(call, name) is not None}
+            for name in held:
+                vector = getattr(call, name)
+                self._table(name, len(vector)).append(vector)
+            self._held.append(held)
 
     @property
     def points(self) -> np.ndarray:
-        return self._table[: len(self), :-2]
+        return self._scalars[: len(self), :-2]
 
     @property
     def values(self) -> np.ndarray:
-        return self._table[: len(self), -2]
+        return self._scalars[: len(self), -2]
 
     @property
     def precisions(self) -> np.ndarray:
-        return self._table[: len(self), -1].astype(np.uint8)
+        return self._scalars[: len(self), -1].astype(np.uint8)
 
-    def residuals(self, width: int) -> np.ndarray:
-        """A row for each call, of NaN where it failed. A large table is a view of its file."""
-        if self._file is None:
+    def holds(self, name: str) -> np.ndarray:
+        """Which calls have their "outputs", or their "levels"."""
+        return np.array([name in held for held in self._held], bool)
+
+    def vectors(self, name: str, width: int) -> np.ndarray:
+        """A read-only row of those for each call, of NaN where it has none."""
+        if name not in self._tables:
             return np.full((len(self), width), np.nan)
-        self._fill_to(len(self))
-        if 8 * width * len(self) > MOST_IN_MEMORY:
-            self._file.flush()
-            return np.memmap(self._file, np.float64, "r", shape=(len(self), width))
-        self._file.seek(0)
-        return np.frombuffer(self._file.read()).reshape(len(self), width).copy()
+        return self._table(name, width).rows
 
-    def _store(self, row: int, residuals: np.ndarray) -> _Stored:
-        if self._file is None:
-            self._file, self._width = tempfile.SpooledTemporaryFile(MOST_IN_MEMORY), residuals.size  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        self._fill_to(row)
-        self._file.write(residuals.tobytes())
-        return _Stored(self, row)
+    def _table(self, name: str, width: int) -> Table:
+        """With a row for each call so far."""
+        table = self._tables.setdefault(name, Table(width))
+        while len(table) < len(self):
+            table.append(np.full(width, np.nan))
+        return table
 
-    def _fill_to(self, rows: int) -> None:
-        missing = rows * self._width - self._file.seek(0, os.SEEK_END) // 8
-        self._file.write(np.full(missing, np.nan).tobytes())
-
-    def read_row(self, row: int) -> np.ndarray:
-        self._file.seek(8 * row * self._width)
-        return np.frombuffer(self._file.read(8 * self._width))
-
-
-def _in_memory(call: Evaluation) -> Evaluation:
-    return call if call.residuals is None else call._replace(residuals=np.array(call.residuals))
+    def _call(self, row: int) -> Evaluation:
+        point, (value, precision) = self._scalars[row, :-2], self._scalars[row, -2:].tolist()
+        vectors = {name: self._tables[name].rows[row] for name in self._held[row]}
+        return Evaluation(point.copy(), value, Precision(int(precision)), **vectors)

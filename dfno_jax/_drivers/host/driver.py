@@ -10,24 +10,29 @@ import jax
 import numpy as np
 
 from dfno_jax._boundary.bounds import split_bounds
-from dfno_jax._boundary.layout import Layout, PyTree, is_traced
+from dfno_jax._boundary.caller import quoted
+from dfno_jax._boundary.layout import PyTree, is_traced
+from dfno_jax._boundary.messages import TURNED_NOISY
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import pose
-from dfno_jax._boundary.result import History, ResidualHistory, Result, Timings, summarise
-from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._boundary.result import History, ResidualHistory, Result, Timings
+from dfno_jax._boundary.summary import summarise
+from dfno_jax._boundary.values import Schema
+from dfno_jax._core.method import Method
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.calls import Calls, Evaluation, Precision
-from dfno_jax._drivers.host.checkpoint import Checkpoint, Writer
-from dfno_jax._drivers.host.compiler import host_device
-from dfno_jax._drivers.host.definition import define, rebuild, require_same_problem, sketch
-from dfno_jax._drivers.host.files import FilePath
+from dfno_jax._drivers.host.checkpoints.archive import Checkpoint
+from dfno_jax._drivers.host.checkpoints.definition import define, require_same_problem
+from dfno_jax._drivers.host.checkpoints.files import FilePath
+from dfno_jax._drivers.host.checkpoints.resume import resume
+from dfno_jax._drivers.host.checkpoints.store import Writer
+from dfno_jax._drivers.host.compiling.compiler import host_device
+from dfno_jax._drivers.host.compiling.programs import News
+from dfno_jax._drivers.host.compiling.stepper import Stepper
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
-from dfno_jax._drivers.host.programs import News
-from dfno_jax._drivers.host.reader import Reader
-from dfno_jax._drivers.host.resume import resume
-from dfno_jax._drivers.host.stepper import Stepper
-from dfno_jax._drivers.host.threads import limiter
+from dfno_jax._drivers.host.reader import Reader, on_host
 
 MOST_COPIED = 50_000  # numbers of the history, for each callback
 
@@ -55,29 +60,30 @@ class Driver:
                 "minimize and Optimizer cannot be traced. Under jit, vmap or grad, use solve."
             )
         if device is not None and not isinstance(device, jax.Device):
-            raise TypeError(f"device must be one of jax.devices(), not {device!r:.80}.")
-        x0, lower, upper = jax.device_get((x0, lower, upper))
+            raise TypeError(f"device must be one of jax.devices(), not {quoted(device)}.")
+        x0, lower, upper = jax.tree.map(on_host, (x0, lower, upper))
         chosen = read_options(options)
         lower, upper = split_bounds(bounds, lower, upper, x0)
         count = chosen.num_residuals
         posed = replace(chosen, num_residuals=count or 1) if least_squares else chosen
         problem, method, self.layout, _ = pose(x0, lower, upper, posed, np.float64)
-        self._definition = define(x0, lower, upper, chosen, self.layout, problem, method)
+        fits = bool(posed.num_residuals)
+        self._definition = define(x0, lower, upper, chosen, self.layout, problem, fits)
         self.reader = Reader(problem, method, count)
         calls = self.reader.read_known(known, self.layout)
-        self._fresh = self._fitted(Stepper.begin(problem, method, device or host_device()))
+        self._fresh = Stepper.begin(*self.reader.posed(problem, method), device or host_device())
         self._ledger = Ledger(self._fresh, calls, [], chosen.noisy is None)
         self._writer = Writer()
         self._interruption: Status | None = None
-        self._residual_tree = None
         self.objective_seconds = 0.0
 
     def _fitted(self, stepper: Stepper) -> Stepper:
-        """With room for as many residuals as the reader has seen."""
-        count = self.reader.count
-        return (
-            stepper if count in (None, stepper.method.residuals) else stepper.with_residuals(count)
-        )
+        """With room for as many outputs as the reader has seen."""
+        problem, method = self.reader.posed(stepper.problem, stepper.method)
+        if method != stepper.method:
+            return stepper.widened(problem, method)
+        same = problem.observations == stepper.problem.observations
+        return stepper if same else stepper.with_problem(observations=problem.observations)
 
     @property
     def method(self) -> Method:
@@ -111,7 +117,6 @@ class Driver:
         """Those of the next `size` points that still need evaluating."""
         if self.done:
             raise RuntimeError("The run has ended, and needs no more values. See optimizer.result.")
-        limiter.note_evaluating(self, True)
         return self._ledger.outstanding(size)
 
     def deliver(self, place: int, call: Evaluation) -> None:
@@ -121,7 +126,6 @@ class Driver:
 
     def commit(self, size: int) -> None:
         """Move on, if the next `size` points have all been delivered."""
-        limiter.note_evaluating(self, False)
         self._ledger.commit(size)
         if self.done:
             self._ended = time.perf_counter()
@@ -132,7 +136,7 @@ class Driver:
         if len(listed) != len(points):
             raise ValueError(
                 f"tell needs {len(points)} values, one for each point, but got {len(listed)}."
-                + " Each is a vector of residuals." * bool(self.method.residuals)
+                + " Each is a vector of residuals." * bool(self.method.form.width)
             )
         calls = [
             self.reader.read(point, value)
@@ -150,19 +154,19 @@ class Driver:
     def result(self, *, shared: bool = False) -> Result:
         """The result so far, in fresh NumPy arrays. If `shared`, a long history is a view."""
         stepper, waiting = self._ledger.snapshot()
-        shape = self._residual_shape()
-        result = summarise(
-            stepper.run,
-            stepper.problem,
-            stepper.method,
-            self.layout,
-            shape,
-            self._ledger.turned_noisy,
-        )
+        reader, run = self.reader, stepper.run
+        schema = reader.schema or Schema.flat(reader.count or 1)
+        result = summarise(run, stepper.problem, stepper.method, self.layout, schema)
         result = jax.tree.map(np.array, result)
+        if reader.masked is not None:
+            outputs = reader.remask(run.best.outputs[: schema.size].copy())
+            result = replace(result, residuals=schema.unflatten(outputs))
+        remarks = (TURNED_NOISY,) * self._ledger.turned_noisy
         total = (self._ended or time.perf_counter()) - self._began
         return replace(
             result,
+            x=self.layout.unflatten(self._ledger.outward(run.best.point).copy()),
+            _context=replace(result._context, remarks=remarks),
             fun=float(result.fun),
             nfev=int(result.nfev),
             nit=int(result.nit),
@@ -176,16 +180,11 @@ class Driver:
         )
 
     def attach_result(self, error: BaseException) -> None:
-        limiter.note_evaluating(self, False)
         with contextlib.suppress(AttributeError):  # an exception may be frozen
             error.dfno_result = self.result()  # type: ignore[attr-defined]
 
     def save(self, path: FilePath) -> None:
-        ledger, shape = self._ledger, self.reader.shape
-        definition = self._definition._replace(
-            options=self._definition.options | {"num_residuals": self.reader.count},
-            residual_tree=self._residual_tree if shape is None else sketch(shape),
-        )
+        ledger, definition = self._ledger, self.reader.describe(self._definition)
         self._writer.write(
             path,
             Checkpoint(definition, ledger.known, ledger.history, ledger.adopted, ledger.arrived),
@@ -194,15 +193,8 @@ class Driver:
     def resume(self, saved: Checkpoint, path: FilePath) -> None:
         ledger, old = self._ledger, saved.definition
         require_same_problem(old, self._definition, saved.known, ledger.known, path)
-        self.reader.count = self.reader.count or old.options["num_residuals"]
-        self._residual_tree = old.residual_tree
+        self.reader.recall(old)
         self._ledger = resume(self._fitted(self._fresh), saved, ledger.may_turn_noisy)
-
-    def _residual_shape(self) -> Layout | None:
-        if self.reader.shape is None and self._residual_tree is not None:
-            with contextlib.suppress(ValueError):  # a file cannot rebuild a custom container
-                return Layout.of(rebuild(self._residual_tree))
-        return self.reader.shape
 
     def _history(self, waiting: list[Evaluation], shared: bool) -> History | ResidualHistory:
         calls = self._ledger.history
@@ -213,7 +205,9 @@ class Driver:
             points.flags.writeable = values.flags.writeable = False
         else:
             points, values = points.copy(), values.copy()
-        if not self.method.residuals:
+        if not self.method.form.width:
             return History(self.layout.unflatten(points), values)
-        residuals = calls.residuals(self.method.residuals)
-        return ResidualHistory(self.layout.unflatten(points), values, residuals)
+        rows = calls.vectors("outputs", self.reader.count or 1)
+        if not isinstance(rows, np.memmap) and not (shared and rows.size > MOST_COPIED):
+            rows = rows.copy()
+        return ResidualHistory(self.layout.unflatten(points), values, self.reader.remask(rows))

@@ -48,7 +48,7 @@ class Evaluator:
         return Precision.SINGLE if single else Precision.DOUBLE
 
     def evaluate(
-        self, points: dict[int, np.ndarray], deliver: Deliver, out_of_time: Callable[[], bool]
+        self, points: dict[int, np.ndarray], deliver: Deliver, must_stop: Callable[[], bool]
     ) -> None:
         if self.executor is not None:
             self._in_parallel(self.executor, points, deliver)
@@ -56,7 +56,7 @@ class Evaluator:
             for place, point in points.items():
                 returned = attempt(self.fun, self.catch, *self._arguments(point))
                 deliver(place, self._read(point, returned))
-                if out_of_time():
+                if must_stop():
                     break
 
     def _arguments(self, point: np.ndarray) -> tuple[Any, ...]:

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from dfno_jax._boundary.defaults import with_noise
+from dfno_jax._boundary.logarithms import inward, outward
 from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
 from dfno_jax._core.state import Call, Problem
 from dfno_jax._core.status import Reason, Status
 from dfno_jax._drivers.host.calls import Calls, Evaluation
+from dfno_jax._drivers.host.compiling.stepper import Stepper
 from dfno_jax._drivers.host.precision import as_evaluated, coarsen
-from dfno_jax._drivers.host.stepper import Stepper
 
 MOST_ADOPTED = 10  # times the points that the model keeps; worse ones would leave no trace
 
@@ -36,6 +37,7 @@ class Ledger:
         self.history = Calls(stepper.problem.start.size, adopted)
         self.arrived: dict[int, Evaluation] = {}  # by place in the queue, until a batch is whole
         self._reusable: dict[bytes, Evaluation] = {}
+        self._exact: dict[bytes, np.ndarray] = {}  # given points, by their logarithms
         if known or adopted:
             with np.errstate(all="ignore"):
                 self._warm_up([*known, *self.history])
@@ -44,7 +46,7 @@ class Ledger:
         """The points of the next batch that still need evaluating, by place in the queue."""
         points = as_evaluated(self.stepper.upcoming(size), self.stepper.problem)
         return {
-            place: points[place]
+            place: self.outward(points[place])
             for place in range(len(points))
             if place not in self.arrived
             and not (self._reusable and _key(points[place]) in self._reusable)
@@ -54,10 +56,11 @@ class Ledger:
         """Tell the core the next batch if all of it has arrived, and any that then come free."""
         while self.stepper.news.status == Status.RUNNING and not self.outstanding(size):
             stepper, points = self.stepper, self.stepper.upcoming(size)
-            paid = [self.arrived[place] for place in range(len(points)) if place in self.arrived]
+            paid = {}
             for place, point in enumerate(points):
                 if place in self.arrived:
-                    stepper = _record(stepper, self.arrived[place])
+                    paid[place] = self._inward(self.arrived[place], point)
+                    stepper = _record(stepper, paid[place])
                 else:
                     stepper = self._reuse(stepper, as_evaluated(point, self.stepper.problem))
             later = {
@@ -65,11 +68,11 @@ class Ledger:
                 for place, call in self.arrived.items()
                 if place >= len(points)
             }
-            self.history.extend(paid)
+            self.history.extend(self.arrived[place] for place in paid)
             self.stepper, self.arrived = stepper, later
             self._reusable |= {
-                _key(call.point): call._replace(residuals=None)
-                for call in paid
+                _key(call.point): call._replace(outputs=None)
+                for call in paid.values()
                 if not math.isfinite(call.value)
             }
             self._turn_noisy_if_rough()
@@ -80,8 +83,24 @@ class Ledger:
         """The run with the calls of an unfinished batch counted in, and those calls."""
         stepper, waiting = self.stepper, [self.arrived[place] for place in sorted(self.arrived)]
         for call in waiting:
-            stepper = _record(stepper, call)
+            stepper = _record(stepper, self._inward(call))
         return stepper, waiting
+
+    def outward(self, point: np.ndarray) -> np.ndarray:
+        """The user's point for the core's."""
+        if self.stepper.problem.logs is None:
+            return point
+        return self._exact.get(_key(point), outward(point, self.stepper.problem))
+
+    def _inward(self, call: Evaluation, asked: np.ndarray | None = None) -> Evaluation:
+        """The call at the core's point. Logarithms lose bits, which the way back must not."""
+        if self.stepper.problem.logs is None:
+            return call
+        if asked is not None and np.array_equal(self.outward(asked), call.point):
+            return call._replace(point=asked)
+        point = inward(call.point, self.stepper.problem)
+        self._exact[_key(point)] = call.point
+        return call._replace(point=point)
 
     def _turn_noisy_if_rough(self) -> None:
         stepper = self.stepper
@@ -89,10 +108,16 @@ class Ledger:
             return
         if stepper.run.progress.reason == Reason.ROUGHNESS:
             problem, method = with_noise(stepper.problem, stepper.method)
-            calls = (
-                call for call in (*self.known, *self.history) if is_feasible(call.point, problem)
-            )
-            signed = [Call(call.point, problem.sign * call.value, call.residuals) for call in calls]
+            usable = [
+                call
+                for call in map(self._inward, (*self.known, *self.history))
+                if is_feasible(call.point, problem)
+                and -np.inf < problem.sign * call.value < stepper.run.failures.penalty
+            ]
+            signed = [
+                Call(call.point, problem.sign * call.value, stepper.outputs_of(call))
+                for call in usable[-int(problem.capacity) :]
+            ]
             with np.errstate(all="ignore"):
                 run = as_noisy(stepper.run, signed, problem, method)
             self.stepper, self.turned_noisy = (
@@ -112,12 +137,16 @@ class Ledger:
         """Retrace the run for as long as `calls` hold its points, and then adopt the others."""
         problem, start = self.stepper.problem, self.stepper.news.points[0]
         stepper = coarsen(self.stepper, max(call.precision for call in calls))
-        table = _worst_to_best(calls, problem)
+        table = _worst_to_best([self._inward(call) for call in calls], problem)
         self._reusable = dict(table)
 
         unused = dict(table)
-        while stepper.news.status == Status.RUNNING and _key(stepper.news.points[0]) in unused:
-            stepper = self._reuse(stepper, unused.pop(_key(stepper.news.points[0])).point)
+        while stepper.news.status == Status.RUNNING:
+            asked = stepper.news.points[0]
+            if (call := unused.pop(_key(inward(outward(asked, problem), problem)), None)) is None:
+                break
+            self._reusable[_key(asked)] = call
+            stepper = self._reuse(stepper, asked)
 
         for call in list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]:
             stepper = stepper.adopt(call)

@@ -10,11 +10,12 @@ import numpy as np
 from dfno_jax._boundary.constraints import Linear
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.result import Result
+from dfno_jax._boundary.values import Schema
 from dfno_jax._drivers.compiled.stepwise import State
-from dfno_jax._drivers.host import checkpoint
-from dfno_jax._drivers.host.definition import rebuild, sketch
+from dfno_jax._drivers.host.checkpoints import store
+from dfno_jax._drivers.host.checkpoints.files import FilePath
+from dfno_jax._drivers.host.checkpoints.trees import rebuild, sketch
 from dfno_jax._drivers.host.driver import Driver
-from dfno_jax._drivers.host.files import FilePath
 
 
 class Optimizer:
@@ -79,7 +80,9 @@ class Optimizer:
         """The run as the pure functions know it. It is float64, so they need x64 to go on."""
         driver = self._driver
         problem, run = jax.tree.map(np.array, (driver.problem, driver.run))
-        return State(problem, run, driver.method, driver.layout)
+        count = driver.reader.count
+        schema = Schema.flat(count) if count else None
+        return State(problem, run, driver.method, driver.layout, schema)
 
     def save(self, path: FilePath) -> None:
         """Write a checkpoint, atomically. Later releases will open it."""
@@ -94,14 +97,15 @@ class Optimizer:
             like: A pytree like x0. Needed only if x0 held more than dicts, lists and tuples.
             **options: New values for `batch_size` or the options that end a run.
         """
-        saved = checkpoint.read(path)
+        saved = store.read(path)
         tree, old_options = saved.definition.tree, saved.definition.options
         layout = Layout.of(rebuild(tree)) if like is None else read_start(like)[0]
-        if sketch(layout) != tree:
+        if sketch(layout.unflatten(np.zeros(layout.size))) != tree:
             raise ValueError(f"like does not have the structure of x0 in {str(path)!r}.")
         x0, lower, upper, scale = map(layout.unflatten, saved.definition[1:5])
         if old_options["scale"] == "given":
             old_options = {**old_options, "scale": scale}
+        old_options = {**old_options, "log": layout.unflatten(saved.definition.log)}
         table = saved.definition.constraints
         old_options = {**old_options, "constraints": Linear(table[:, :-2], *table.T[-2:])}
         if saved.definition.least_squares and not (old_options | options)["num_residuals"]:

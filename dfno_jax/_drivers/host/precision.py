@@ -9,7 +9,7 @@ from dfno_jax._boundary.bounds import round_inward
 from dfno_jax._boundary.values import read_values, rounding
 from dfno_jax._core.state import Problem
 from dfno_jax._drivers.host.calls import Precision
-from dfno_jax._drivers.host.stepper import Stepper
+from dfno_jax._drivers.host.compiling.stepper import Stepper
 
 _SINGLE = np.float64(np.finfo(np.float32).eps)
 
@@ -22,7 +22,8 @@ def read_value(returned: Any) -> tuple[float, Precision]:
 
 
 def precision_of(leaves: list[Any]) -> Precision:
-    coarse = [leaf for leaf in leaves if hasattr(leaf, "dtype") and rounding(leaf) >= _SINGLE]
+    coarse = [leaf for leaf in leaves if isinstance(getattr(leaf, "dtype", None), np.dtype)]
+    coarse = [leaf for leaf in coarse if rounding(leaf) >= _SINGLE]
     if any(isinstance(leaf, jax.Array) for leaf in coarse):
         return Precision.SINGLE
     return Precision.SINGLE_VALUE if coarse else Precision.DOUBLE
@@ -36,14 +37,18 @@ def coarsen(stepper: Stepper, precision: Precision) -> Stepper:
     point_epsilon = _SINGLE if precision == Precision.SINGLE else problem.point_epsilon
     if is_single(problem) and point_epsilon == problem.point_epsilon:
         return stepper
-    lower, upper = round_inward(problem.lower, problem.upper, np.float32)
-    roomy = lower < upper
     return stepper.with_problem(
-        lower=np.where(roomy, lower, problem.lower),
-        upper=np.where(roomy, upper, problem.upper),
+        **_inner_box(problem),
+        logs=problem.logs and problem.logs._replace(**_inner_box(problem.logs)),
         value_epsilon=_SINGLE,
         point_epsilon=point_epsilon,
     )
+
+
+def _inner_box(box: Any) -> dict[str, np.ndarray]:
+    lower, upper = round_inward(box.lower, box.upper, np.float32)
+    roomy = lower < upper
+    return {"lower": np.where(roomy, lower, box.lower), "upper": np.where(roomy, upper, box.upper)}
 
 
 def is_single(problem: Problem) -> bool:

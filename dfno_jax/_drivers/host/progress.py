@@ -19,8 +19,11 @@ def progress_bar(wanted: bool | None, driver: Driver) -> Iterator[Callable[[], N
 
     from tqdm.auto import tqdm  # slow to import, and not needed by a script
 
+    class Bar(tqdm):  # type: ignore[type-arg]
+        monitor_interval = 0  # beside another thread, steps could not limit BLAS
+
     budget, delay = int(driver.problem.max_evals), DELAY if wanted is None else 0
-    with tqdm(total=budget, initial=driver.calls, unit="eval", delay=delay) as bar:
+    with Bar(total=budget, initial=driver.calls, unit="eval", delay=delay) as bar:
 
         def refresh() -> None:
             news = driver.news

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.model import Fit, least_curvature
+from dfno_jax._core.control import Choice, Scene
+from dfno_jax._core.model import Fit
+from dfno_jax._core.noise.level import least_curvature
 from dfno_jax._core.numerics import code, magnitude, normalise, number, select, unit_sized
 from dfno_jax._core.space import admit, roomier
-from dfno_jax._core.state import Best, Problem, Purpose, Region, Run
+from dfno_jax._core.state import Average, Problem, Purpose, Radii, Round, Shape
 from dfno_jax._core.step import Step, least_known
 
-HIDDEN = 1.0  # a gain under this many standard deviations cannot be seen in one evaluation
-FAINT = 40.0  # a model that curves by fewer of them over its region must not shrink
+FAINT = 40.0  # a model that curves by fewer standard deviations over its region must not shrink
 RISE = 5.0  # the samples should rise by this many: less gives more variance, and more gives bias
 BIASED = 1.25  # a fit may scatter by this many before it calls for a smaller region
 PACE = 0.2  # the most that one round changes the log of the radius by
@@ -22,10 +22,9 @@ ANCHOR_EVERY = 5  # evaluations
 DRAW_MEMORY = 3.0
 
 
-def note_anchor(run: Run) -> Run:
+def note_anchor(average: Average, ended: Round, penalty: Array) -> Average:
     """Take in the draw at the average, if the round began with one."""
-    assert run.average is not None
-    average, draw = run.average, run.round.values[0]
+    draw = ended.values[0]
     draws = average.draws + 1
     gain = DRAW_MEMORY / (draws + DRAW_MEMORY - 1)
     # Successive anchors are close, so their draws differ by the noise alone.
@@ -33,33 +32,30 @@ def note_anchor(run: Run) -> Run:
     pairs = (draws - 1).clip(min=1)
     weight = jnp.where(gap > 0, 2 / (pairs + 1), 0)  # rounded values tie, whatever their error
     updated = average._replace(
-        anchor=Best(run.round.points[0], draw),
+        anchor=average.anchor._replace(point=ended.points[0], value=draw),
         draws=draws,
         value=average.value + gain * (draw - average.value),
         share=(1 - gain) ** 2 * average.share + gain**2,
         noise=jnp.hypot(jnp.sqrt(1 - weight) * average.noise, jnp.sqrt(weight) * gap),
     )
-    drawn = (run.round.purpose == Purpose.ANCHOR) & (draw < run.failures.penalty)
-    return run._replace(average=select(drawn, updated, average))
+    drawn = (ended.purpose == Purpose.ANCHOR) & (draw < penalty)
+    return select(drawn, updated, average)
 
 
 def sample_if_hidden(
-    choice: Choice, run: Run, fit: Fit, step: Step, problem: Problem
-) -> tuple[Run, Choice]:
+    average: Average, choice: Choice, scene: Scene, step: Step, amplitude: Array, problem: Problem
+) -> tuple[Average, Choice]:
     """When noise hides the step's gain, sample instead of shrinking into it."""
-    assert run.average is not None
-    model, frame, average = fit.model, fit.frame, run.average
-    hidden = (step.gain < HIDDEN * model.noise) & (
-        _rise(model.hessian, problem) < FAINT * model.noise
-    )
-    moving = ~hidden | _is_significant(step, fit, problem)
+    fit, (model, frame) = scene.fit, scene.fit[:2]
+    hidden = (step.gain < model.noise) & (_rise(model.hessian, problem) < FAINT * model.noise)
+    moving = ~hidden | _is_significant(step, fit, amplitude, problem)
 
     fade = jnp.where(moving, FADE, jnp.ones_like(step.gain))
-    count = number(run.round.size.clip(max=ANCHOR_EVERY * problem.free_count), fade)
+    count = number(scene.ended.size.clip(max=ANCHOR_EVERY * problem.free_count), fade)
     weight = fade * average.weight + jnp.where(moving, 0, count)
     gain = (MEMORY * count / (weight + MEMORY * count - count).clip(min=1)).clip(max=1)
     point = admit(average.point + gain * (step.point - average.point), frame.stride, problem)
-    due = average.due - run.round.size
+    due = average.due - scene.ended.size
     anchors = hidden & (due <= 0)
     average = average._replace(
         point=jnp.where(jnp.isfinite(point).all(), point, frame.centre),
@@ -68,17 +64,18 @@ def sample_if_hidden(
         draws=jnp.where(fade * average.draws < 1, 0, fade * average.draws),
     )
 
-    region = _for_sampling(run.region, fit, problem)
-    beside = _beside(average.point, region.radius / frame.radius, run, fit, problem)
+    radii = _for_sampling(scene.radii, fit, amplitude, problem)
+    beside = _beside(average.point, radii.radius / frame.radius, scene, problem)
     # While the slope stands out, the step is worth a call too, though one draw cannot judge it.
-    beside = jnp.where(moving & (run.progress.steps % 2 == 0), step.point, beside)
+    beside = jnp.where(moving & (scene.progress.steps % 2 == 0), step.point, beside)
     sample = choice._replace(
         point=jnp.where(anchors, average.point, beside),
         purpose=code([(anchors, Purpose.ANCHOR)], Purpose.SAMPLE),
-        region=region,
+        length=radii.radius,
+        radii=radii,
         exhausted=jnp.bool_(False),
     )
-    return run._replace(average=average), select(hidden, sample, choice)
+    return average, select(hidden, sample, choice)
 
 
 def _rise(hessian: Array, problem: Problem) -> Array:
@@ -86,33 +83,34 @@ def _rise(hessian: Array, problem: Problem) -> Array:
     return magnitude(hessian) * jnp.sqrt(jnp.sum(unit_sized(hessian) ** 2) / problem.dimension) / 2
 
 
-def _is_significant(step: Step, fit: Fit, problem: Problem) -> Array:
+def _is_significant(step: Step, fit: Fit, amplitude: Array, problem: Problem) -> Array:
     """Whether the slope along the step is more than its error explains.
 
     The step follows the error too, so noise alone gives a squared ratio of up to n.
     """
-    slope = (step.offset @ fit.model.gradient) / fit.amplitude
+    slope = (step.offset @ fit.model.gradient) / amplitude
     variance = step.offset @ fit.covariance @ step.offset
     return slope**2 > SIGNIFICANT * (problem.dimension + 2) * variance
 
 
-def _for_sampling(region: Region, fit: Fit, problem: Problem) -> Region:
+def _for_sampling(radii: Radii, fit: Fit, amplitude: Array, problem: Problem) -> Radii:
     """Move the radius toward the one at which the samples rise by `RISE` deviations."""
-    model = fit.model
-    rise = _rise(model.hessian / model.noise + least_curvature(region, problem), problem) / RISE
+    model, frame = fit[:2]
+    assumed = least_curvature(Shape(frame.scale, frame.axes, frame.metric), frame.radius, problem)
+    rise = _rise(model.hessian / model.noise + assumed, problem) / RISE
     # Scatter round the fit, beyond the noise that repeats show, is bias.
-    scatter = fit.amplitude * jnp.sqrt(model.noise_share)
+    scatter = amplitude * jnp.sqrt(model.noise_share)
     rise *= (scatter / (BIASED * model.noise)).clip(min=1) ** 2
-    radius = region.radius * jnp.exp(jnp.clip(-jnp.log(rise) / 4, -PACE, PACE))
-    resolution = jnp.minimum(radius / 10, problem.radius_init).clip(region.resolution, radius)
-    return region._replace(radius=radius, resolution=resolution)
+    radius = radii.radius * jnp.exp(jnp.clip(-jnp.log(rise) / 4, -PACE, PACE))
+    resolution = jnp.minimum(radius / 10, problem.radius_init).clip(radii.resolution, radius)
+    return radii._replace(radius=radius, resolution=resolution)
 
 
-def _beside(point: Array, length: Array, run: Run, fit: Fit, problem: Problem) -> Array:
+def _beside(point: Array, length: Array, scene: Scene, problem: Problem) -> Array:
     """A point along the least known direction, on the side with fewer points."""
-    frame = fit.frame._replace(centre=point)
-    near = run.archive.used & (fit.distances < 2)
-    crowd = jnp.where(near[:, None], frame.locate(run.archive.points), 0).sum(axis=0)
+    fit, frame = scene.fit, scene.fit.frame._replace(centre=point)
+    near = scene.archive.used & (fit.distances < 2)
+    crowd = jnp.where(near[:, None], frame.locate(scene.archive.points), 0).sum(axis=0)
     direction = normalise(least_known(fit.covariance))
     direction *= jnp.where(direction @ crowd > 0, -length, length)
     return roomier(point, direction, frame, problem)

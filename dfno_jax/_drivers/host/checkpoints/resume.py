@@ -3,11 +3,12 @@
 import numpy as np
 
 from dfno_jax._boundary.defaults import LARGEST_COUNT
+from dfno_jax._boundary.logarithms import users_box
 from dfno_jax._drivers.host.calls import Evaluation
-from dfno_jax._drivers.host.checkpoint import Checkpoint
+from dfno_jax._drivers.host.checkpoints.archive import Checkpoint
+from dfno_jax._drivers.host.compiling.stepper import Stepper
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
-from dfno_jax._drivers.host.stepper import Stepper
 
 
 def resume(fresh: Stepper, saved: Checkpoint, may_turn_noisy: bool) -> Ledger:
@@ -34,9 +35,8 @@ def _retrace(ledger: Ledger, saved: Checkpoint) -> bool:
 
     def deliver(place: int, call: Evaluation, asked: np.ndarray | None) -> bool:
         # The first float32 value moved the bounds, and with them the points asked after it.
-        box = coarsen(ledger.stepper, call.precision).problem
+        low, high = users_box(coarsen(ledger.stepper, call.precision).problem)
         ledger.arrived[place] = call
-        low, high = box.lower, box.upper
         return asked is not None and np.array_equal(
             asked.clip(low, high), call.point.clip(low, high)
         )

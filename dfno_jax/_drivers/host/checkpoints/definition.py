@@ -3,16 +3,16 @@
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from dfno_jax._boundary.bounds import read_box
+from dfno_jax._boundary.bounds import NO_BOUND, read_box
 from dfno_jax._boundary.defaults import read_seed
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
-from dfno_jax._boundary.options import Options, gives_scale, read_scale
-from dfno_jax._core.state import Method, Problem
+from dfno_jax._boundary.options import Options, gives_scale, read_log, read_scale
+from dfno_jax._core.state import Problem
 from dfno_jax._drivers.host.calls import Calls
-from dfno_jax._drivers.host.files import FilePath
+from dfno_jax._drivers.host.checkpoints.files import FilePath
+from dfno_jax._drivers.host.checkpoints.trees import sketch
 
 # The other options say when to stop or how many points to take at once, and may change.
 _DEFINING_OPTIONS = (
@@ -28,6 +28,9 @@ _DEFINING_OPTIONS = (
 )
 
 
+ARRAYS = ("x0", "lower", "upper", "scale", "log", "constraints", "masked")
+
+
 class Definition(NamedTuple):
     """A problem as the user gave it, flattened."""
 
@@ -39,7 +42,9 @@ class Definition(NamedTuple):
     options: dict[str, Any]  # as plain numbers; `scale` is None, "auto" or "given"
     least_squares: bool
     constraints: np.ndarray  # (c, n + 2): each row, and its lower and upper limit
-    residual_tree: Any = None  # the `sketch` of the residuals, once it is known
+    log: np.ndarray
+    masked: np.ndarray  # the places of masked residuals, once they are known
+    residual_tree: Any = None  # likewise, the `sketch` of the outputs
 
 
 def define(
@@ -49,23 +54,26 @@ def define(
     options: Options,
     layout: Layout,
     problem: Problem,
-    method: Method,
+    least_squares: bool,
 ) -> Definition:
     """What a checkpoint records of a problem that has passed the checks."""
     plain = {field.name: getattr(options, field.name) for field in fields(options)}
-    del plain["constraints"]
+    del plain["constraints"], plain["log"]
     plain["scale"] = "given" if gives_scale(options) else options.scale
     plain["seed"] = read_seed(options.seed)
+    start = layout.flatten(read_start(x0)[1], "x0").astype(float)
     return Definition(
-        sketch(layout),
-        layout.flatten(read_start(x0)[1], "x0").astype(float),
-        *read_box(lower, upper, layout, np.float64),
+        sketch(layout.unflatten(start)),
+        start,
+        *read_box(lower, upper, layout, start),
         read_scale(options, layout).astype(float),
         {name: np.asarray(value).item() for name, value in plain.items()},
-        bool(method.residuals),
+        least_squares,
         np.zeros((0, layout.size + 2))
         if problem.rows is None
         else np.column_stack(problem.rows[:3]),
+        read_log(options, layout),
+        np.zeros(0, int),
     )
 
 
@@ -81,8 +89,8 @@ def require_same_problem(
         "the number of residuals": len(counts - {None}) <= 1,
         "the shape of x0": old.tree == given.tree,
         **{
-            name: np.array_equal(getattr(old, name), getattr(given, name))
-            for name in ("x0", "lower", "upper", "scale", "constraints")
+            name: _same_numbers(getattr(old, name), getattr(given, name))
+            for name in ("x0", "lower", "upper", "scale", "log", "constraints")
         },
         **{name: _same_option(name, old, given) for name in _DEFINING_OPTIONS},
         "known": not known or np.array_equal(table(old_known), table(known), equal_nan=True),
@@ -96,44 +104,14 @@ def require_same_problem(
             )
 
 
+def _same_numbers(old: np.ndarray, given: np.ndarray) -> bool:
+    """Versions 1 and 2 wrote any limit from 1e20 up as infinite."""
+    if old.shape != given.shape:
+        return False
+    return bool(((old == given) | (np.isinf(old) & (np.sign(old + 0.0) * given >= NO_BOUND))).all())
+
+
 def _same_option(name: str, old: Definition, given: Definition) -> bool:
     values = old.options[name], given.options[name]
     # Version 1 wrote `noisy` as false whether or not it was given.
     return bool(values[0]) == bool(values[1]) if name == "noisy" else values[0] == values[1]
-
-
-def sketch(layout: Layout) -> Any:
-    """The structure of x in JSON. Of a container that is not built in, only the name is kept."""
-
-    def describe(node: Any) -> Any:
-        if isinstance(node, np.ndarray):
-            return {"array": list(node.shape)}
-        if node is None:
-            return {"none": []}
-        if type(node) is dict and all(type(key) in (str, int) for key in node):
-            return {"dict": [[key, describe(child)] for key, child in node.items()]}
-        if type(node) in (list, tuple):
-            return {type(node).__name__: [describe(child) for child in node]}
-        return {"custom": [type(node).__name__, [describe(leaf) for leaf in jax.tree.leaves(node)]]}
-
-    return describe(layout.unflatten(np.zeros(layout.size)))
-
-
-def rebuild(tree: Any) -> Any:
-    """Zeros in the structure that `sketch` described."""
-    ((kind, content),) = tree.items()
-    match kind:
-        case "array":
-            return np.zeros(content)
-        case "none":
-            return None
-        case "dict":
-            return {key: rebuild(child) for key, child in content}
-        case "list":
-            return [rebuild(child) for child in content]
-        case "tuple":
-            return tuple(rebuild(child) for child in content)
-    raise ValueError(
-        f"The variables of this checkpoint lie in a {content[0]!r}, which a file cannot rebuild. "
-        "Pass an example of it: Optimizer.load(path, like=x0)."
-    )

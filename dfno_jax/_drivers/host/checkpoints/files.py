@@ -5,12 +5,26 @@ import os
 import secrets
 import stat
 import time
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
 
+# What reading a damaged or foreign file can raise.
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    OSError,
+    AttributeError,
+)
 RETRIES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds; Windows cannot replace a file that is being read
 
 
@@ -22,21 +36,14 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
         with open(scratch, "xb") as file:
             _copy_access(target, scratch)
             yield file
-            _sync(file)
+            sync(file)
         _replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
     _sync_folder(target.parent)
 
 
-@contextlib.contextmanager
-def appending(target: Path) -> Iterator[BinaryIO]:
-    with open(target, "ab") as file:
-        yield file
-        _sync(file)
-
-
-def _sync(file: BinaryIO) -> None:
+def sync(file: BinaryIO) -> None:
     file.flush()
     os.fsync(file.fileno())
 

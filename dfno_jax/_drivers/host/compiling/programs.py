@@ -9,15 +9,20 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from dfno_jax._core import control, transition
+from dfno_jax._core import transition
+from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import select
-from dfno_jax._core.state import Call, Method, Problem, Run
+from dfno_jax._core.state import Call, Problem, Run
 from dfno_jax._core.status import Status
-from dfno_jax._drivers.host.compiler import compile_for_host, needs_shield, shielded
-from dfno_jax._drivers.host.packing import Packing, pack
-from dfno_jax._drivers.host.threads import limiter
+from dfno_jax._drivers.host.compiling import cache
+from dfno_jax._drivers.host.compiling.compiler import compile_for_host, needs_shield, shielded
+from dfno_jax._drivers.host.compiling.packing import Packing, pack
+from dfno_jax._drivers.host.compiling.threads import one_blas_thread
 
 THREADED = 1000  # stored points, from which a factorisation gains from threads
+MOST_KEPT = 24  # sizes and methods whose programs a process keeps, at some tens of MB each
+
+Change = Callable[[Run, Call, Problem, Method], Run]
 
 
 class News(NamedTuple):
@@ -27,7 +32,7 @@ class News(NamedTuple):
     steps: Any
     best: Any
     radius: Any
-    waiting: Any  # whether a stage that is not compiled must open the next round
+    waiting: Any  # whether a phase that is not compiled must open the next round
     count: Any  # how many of the points are wanted
     points: Any
 
@@ -36,10 +41,10 @@ class News(NamedTuple):
         points, wanted = transition.upcoming(run, problem, method.batch_size)
         steps, best = run.progress.steps + run.progress.searches, problem.sign * run.best.value
         return cls(
-            control.status(run, problem),
+            transition.status(run, problem),
             steps,
             best,
-            run.region.radius,
+            run.radii.radius,
             transition.is_due(run),
             wanted.sum(),
             points,
@@ -57,7 +62,7 @@ def _tell(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     run = transition.record(run, call, problem, method, ~transition.is_due(run))
     iterate = functools.partial(transition.iterate, problem=problem, method=method)
     # A branch costs a small problem more than the few iterations that it would skip.
-    if method.round_size == 1 and method.slots < 100 and method.residuals < 1000:
+    if method.round_size == 1 and method.slots < 100 and method.form.width < 1000:
         return select(transition.awaits_iteration(run), iterate(run), run)
     return lax.cond(transition.awaits_iteration(run), iterate, lambda run: run, run)
 
@@ -67,6 +72,10 @@ class Programs:
 
     def __init__(self, problem: Packing, run: Packing, method: Method, device: Any) -> None:
         self.problem, self.run, self.method, self.device = problem, run, method, device
+        self._compiled: dict[Change, Callable[..., tuple[Array, Array]]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return programs_for, (self.problem, self.run, self.method, self.device)
 
     def tell(self, *vectors: Any) -> tuple[Array, News]:
         return self._call(_tell, *vectors)
@@ -74,28 +83,28 @@ class Programs:
     def adopt(self, *vectors: Any) -> tuple[Array, News]:
         return self._call(transition.adopt, *vectors)
 
-    def _call(self, change: Callable[..., Run], *vectors: Any) -> tuple[Array, News]:
+    def _call(self, change: Change, *vectors: Any) -> tuple[Array, News]:
         with shielded() if needs_shield() else jax.enable_x64(True):
-            program = _compiled(self, change)
-            with limiter if self.method.slots < THREADED else contextlib.nullcontext():
-                run_vector, news = program(*vectors)
+            if change not in self._compiled:
+                description = repr((change.__name__, self.problem, self.run, self.method))
+                compile_anew = functools.partial(self._compile, change, [*map(len, vectors)])
+                self._compiled[change] = cache.kept(description, self.device, compile_anew)
+            with one_blas_thread() if self.method.slots < THREADED else contextlib.nullcontext():
+                run_vector, news = self._compiled[change](*vectors)
                 return run_vector, News.unpack(np.asarray(news), self.method)
 
+    def _compile(self, change: Change, sizes: list[int]) -> Callable[..., tuple[Array, Array]]:
+        method, (n,) = self.method, self.problem.layout.shapes[0]
 
-programs_for = functools.cache(Programs)
+        def packed(run_vector: Array, problem_vector: Array, told: Array) -> tuple[Array, Array]:
+            problem = self.problem.unpack(problem_vector)
+            call = Call(told[:n], problem.sign * told[n], told[n + 1 :])
+            run = change(self.run.unpack(run_vector), call, problem, method)
+            return pack(run), pack(News.of(run, problem, method))
+
+        return compile_for_host(packed, sizes, method.slots, self.device)
 
 
-@functools.cache
-def _compiled(programs: Programs, change: Callable[..., Run]) -> Callable[..., tuple[Array, Array]]:
-    method, (n,) = programs.method, programs.problem.layout.shapes[0]
-
-    def packed(run_vector: Array, problem_vector: Array, evaluation: Array) -> tuple[Array, Array]:
-        problem, residuals = programs.problem.unpack(problem_vector), evaluation[n + 1 :]
-        call = Call(
-            evaluation[:n], problem.sign * evaluation[n], residuals if method.residuals else None
-        )
-        run = change(programs.run.unpack(run_vector), call, problem, method)
-        return pack(run), pack(News.of(run, problem, method))
-
-    sizes = programs.run.layout.size, programs.problem.layout.size, n + 1 + method.residuals
-    return compile_for_host(packed, sizes, method.slots, programs.device)
+@functools.lru_cache(MOST_KEPT)
+def programs_for(problem: Packing, run: Packing, method: Method, device: Any) -> Programs:
+    return Programs(problem, run, method, device)

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dfno_jax._core.model.archive import find_slot
-from dfno_jax._core.model.design import on_free
-from dfno_jax._core.model.quadratic import Fit
+from dfno_jax._core.model import Data, Fit, find_slot, on_free
 from dfno_jax._core.numerics import first_largest, number
-from dfno_jax._core.state import Archive, Average, Method, Model, Problem, Region, Run, is_sampling
+from dfno_jax._core.state import Archive, Average, Problem, Purpose, Shape
 
 SHARE_STEP = 4.0  # the factor between neighbouring guesses of the noise share
 LARGEST_SHARE = 100.0  # with more, the Hessian would learn nothing from the data
@@ -23,25 +21,24 @@ STALE = 2.0  # the fit's estimate errs upward, so repeats that show this much mo
 
 
 def fit(
-    fit_once: Callable[..., Fit], run: Run, prior: Model, problem: Problem, method: Method
-) -> tuple[Run, Fit]:
-    """A regression with the likeliest of a few noise shares.
+    fit_once: Callable[[Data], Fit], data: Data, average: Average, purpose: Array, problem: Problem
+) -> tuple[Fit, Array]:
+    """A regression with the likeliest of a few noise shares; and the amplitude of its kernel.
 
     It is centred on the anchor while the run is averaging, and otherwise on its lowest point.
     """
-    assert run.average is not None
-    archive, level = run.archive, problem.noise_level
-    anchor, stored = find_slot(archive, run.average.anchor.point)
-    anchored = stored & is_sampling(run.round.purpose) & is_settled(run.average, problem)
+    archive, level = data.archive, problem.noise_level
+    anchor, stored = find_slot(archive, average.anchor.point)
+    sampling = (purpose == Purpose.SAMPLE) | (purpose == Purpose.ANCHOR)
+    anchored = stored & sampling & is_settled(average, problem)
     freedom = number(archive.used.sum(), level) - problem.dimension - 1
     estimable = freedom > jnp.where(level > 0, 1, problem.dimension + 2)
 
     def fit_with(centre: Array, share: Array) -> Fit:
-        centred = run._replace(archive=archive._replace(centre=centre))
-        return fit_once(centred, prior._replace(noise_share=share), problem, method)
+        return fit_once(data.centred(centre)._replace(smoothing=share))
 
     centre = jnp.where(anchored, anchor, archive.centre)
-    shares = jnp.where(estimable, _guesses(prior.noise_share, run.progress.steps), 0)
+    shares = jnp.where(estimable, _guesses(data.prior.noise_share, data.progress.steps), 0)
     fits = jax.vmap(fit_with, (None, 0))(centre, shares)
     amplitudes = jnp.where(level > 0, level / jnp.sqrt(shares), fits.misfit / jnp.sqrt(freedom))
     costs = fits.log_volume + freedom * jnp.log(amplitudes) + (fits.misfit / amplitudes) ** 2 / 2
@@ -52,10 +49,9 @@ def fit(
     moves = ~anchored & jnp.isfinite(best.smoothed.min()) & (lowest != centre)
     best = lax.cond(moves, lambda: fit_with(lowest, share), lambda: best)
     amplitude = jnp.where(estimable, amplitudes[likeliest], 0)
-    measured = _with_repeats(amplitude * jnp.sqrt(share), run.average)
+    measured = _with_repeats(amplitude * jnp.sqrt(share), average)
     noise = jnp.where(level > 0, level, jnp.maximum(measured, _rounding(archive)))
-    run = run._replace(archive=archive._replace(centre=jnp.where(moves, lowest, centre)))
-    return run, best._replace(model=best.model._replace(noise=noise), amplitude=amplitude)
+    return best._replace(model=best.model._replace(noise=noise, noise_share=share)), amplitude
 
 
 def is_settled(average: Average, problem: Problem) -> Array:
@@ -85,12 +81,12 @@ def _rounding(archive: Archive) -> Array:
     return jnp.where(tied & jnp.isfinite(gap), gap / 12**0.5, 0)
 
 
-def least_curvature(region: Region, problem: Problem) -> Array:
+def least_curvature(shape: Shape, radius: Array, problem: Problem) -> Array:
     """A Hessian, in deviations of the noise, that rises by 1 at the widest worth sampling.
 
     Under noise a flat direction may be a curved one that is too short to show it, and would grow
     without end. A size under 1 that was found under noise may be too small, and sets no limit.
     """
-    shares = jnp.where(problem.automatic, region.scale.clip(max=1), 1)
-    moves = region.axes * (shares * region.radius / (WIDEST * problem.radius_init))[:, None]
+    shares = jnp.where(problem.automatic, shape.scale.clip(max=1), 1)
+    moves = shape.axes * (shares * radius / (WIDEST * problem.radius_init))[:, None]
     return 2 * on_free(moves.T @ moves, problem)

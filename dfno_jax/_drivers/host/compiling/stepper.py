@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core import start, transition
-from dfno_jax._core.state import Method, Problem, Run
+from dfno_jax._core.method import Method
+from dfno_jax._core.state import Problem, Run
 from dfno_jax._drivers.host.calls import Evaluation
-from dfno_jax._drivers.host.compiler import shielded
-from dfno_jax._drivers.host.packing import Packing, pack
-from dfno_jax._drivers.host.programs import News, Programs, programs_for
+from dfno_jax._drivers.host.compiling.compiler import shielded
+from dfno_jax._drivers.host.compiling.packing import Packing, pack
+from dfno_jax._drivers.host.compiling.programs import News, Programs, programs_for
 
 
 class Stepper(NamedTuple):
@@ -61,26 +62,33 @@ class Stepper(NamedTuple):
         return stepper
 
     def _plan(self, ignored: Evaluation) -> "Stepper":
-        """The next stage of `transition.plan`.
+        """The next phase of `transition.plan`.
 
         Sizing and checking take a few rounds of a run. NumPy does those in less time than it
         would take to compile them.
         """
         run = self.run
-        stage = next(stage for is_next, stage in transition.STAGES if is_next(run))
-        if stage is transition.iterate:
+        phase = next(phase for is_next, phase in transition.PHASES if is_next(run))
+        if phase is transition.iterate:
             return self._after(self.programs.tell, ignored)
         with np.errstate(all="ignore"):
-            return self.with_run(stage(run, self.problem, self.method))
+            return self.with_run(phase(run, self.problem, self.method))
 
     def adopt(self, call: Evaluation) -> "Stepper":
         return self._after(self.programs.adopt, call)
 
     def _after(self, program: Callable[..., tuple[Array, News]], call: Evaluation) -> "Stepper":
-        residuals = np.zeros(self.method.residuals) if call.residuals is None else call.residuals
-        evaluation = np.concatenate([call.point, [call.value], residuals])
+        evaluation = np.concatenate([call.point, [call.value], self.outputs_of(call)])
         run_vector, news = program(self.run_vector, self.problem_vector, evaluation)
         return Stepper(self.problem, news, self.programs, self.problem_vector, run_vector)
+
+    def outputs_of(self, call: Evaluation) -> np.ndarray:
+        """As wide as the program takes them. Rows of zeros change no fit."""
+        padded = np.zeros(self.method.form.width)
+        if padded.size and call.outputs is not None and call.outputs.size <= padded.size:
+            padded[: call.outputs.size] = call.outputs
+            return padded
+        return padded + np.nan
 
     def with_run(self, run: Run) -> "Stepper":
         return self._replace(news=_news(run, self.problem, self.method), run_vector=pack(run))
@@ -88,11 +96,9 @@ class Stepper(NamedTuple):
     def with_problem(self, **changes: Any) -> "Stepper":
         return self._holding(self.run, self.problem._replace(**changes), self.programs)
 
-    def with_residuals(self, count: int) -> "Stepper":
-        """For a run that has yet to see any, and so did not know their number."""
-        blank = Stepper.begin(
-            self.problem, self.method._replace(residuals=count), self.programs.device
-        )
+    def widened(self, problem: Problem, method: Method) -> "Stepper":
+        """For a run that has yet to see any outputs, and so did not know their number."""
+        blank = Stepper.begin(problem, method, self.programs.device)
         return blank.with_run(
             jax.tree.map(
                 lambda old, new: old if old.shape == new.shape else new, self.run, blank.run

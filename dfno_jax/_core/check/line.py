@@ -1,0 +1,223 @@
+"""The stage LINE, which tests f itself: is it smooth here, and is there any descent?
+
+A line shows whether f is smooth. The run's heading shows descent that an overrated curvature hides.
+A single variable shows descent off a bound, a wrong size, or a plateau.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dfno_jax._core.check import kinks, plateau, rulings
+from dfno_jax._core.check.inquiry import LONGEST, Inquiry
+from dfno_jax._core.check.rulings import Ruling
+from dfno_jax._core.control import ROUNDINGS, slow_gain, tolerance
+from dfno_jax._core.numerics import first_that_holds, magnitude, namespace, number, unit_sized
+from dfno_jax._core.space import both_ways, longest_axis, oriented, scatter, singles
+from dfno_jax._core.state import Stage
+from dfno_jax._core.status import Reason, Status
+
+LINE = (1.0, -1.0, 3.0, -3.0)  # in lengths, along a random direction
+HEADING = (1.0, 0.03)  # and along the one in which the run was going
+LENGTH = 3e-3  # of the first radius
+RUNG = 10.0  # the factor between the lengths of two tries
+MOST_TRIES = 12
+MOST_BLOCKED = 3  # tries with a failing side, after which the point is on an edge
+
+STRAIGHT = 0.5  # of the change along the line: how far it may depart from a parabola
+JUMP = 30.0  # one side of a jump changes this many times more than the other
+SHRUNK = 4.0  # a tenth of the length gives a tenth of the change at a kink, and all of it in noise
+FORETOLD = 0.08  # of a rise: a model that errs by more may be overrating a flat direction
+OVERRATED = 30.0  # times the change: a model that foretells more has been fitted to a ripple
+STAIR = 1e6  # ten times the length changes no smooth function this many times more
+SPURT = 100.0  # slow gains: about the most that a run makes between two claims of slowness
+
+
+class Findings(NamedTuple):
+    """At most one of the first six holds."""
+
+    smooth: Array  # a parabola fits, or there is no line to test
+    incomplete: Array  # an evaluation failed
+    faint: Array  # too little changed to tell
+    jump: Array
+    kink: Array
+    rough: Array  # noisy or rounded
+    blocked: Array  # both evaluations on one side failed
+    change: Array  # the largest
+    height: Array  # of the jump
+
+
+def enter(inquiry: Inquiry) -> Ruling:
+    check = inquiry.check
+    cleared = inquiry.having(
+        length=first_length(inquiry),
+        blocked=0 * check.blocked,
+        shortened=namespace(check).zeros_like(check.shortened),
+    )
+    return rulings.enter(cleared, Stage.LINE)
+
+
+def first_length(inquiry: Inquiry) -> Array:
+    """Well beyond both the accuracy wanted, and what the rounding of f can locate."""
+    xp, frame, problem = namespace(inquiry.check), inquiry.frame, inquiry.problem
+    wanted = 30 * xp.where(problem.free, tolerance(frame.scale, problem), 0).max()
+    length = problem.radius_init * xp.maximum(LENGTH, 100 * xp.sqrt(problem.value_epsilon))
+    length = xp.minimum(xp.maximum(length, wanted), LONGEST * problem.radius_init)
+    # Noise hides whatever lies inside the region that the run has been sampling.
+    sampled = inquiry.radii.radius * longest_axis(frame.axes, problem)
+    return xp.maximum(length, sampled) if inquiry.lenient else length
+
+
+def moves(inquiry: Inquiry) -> Array:
+    """The rows of `LINE`, of `HEADING`, and one for each variable."""
+    xp, frame, problem = namespace(inquiry.check), inquiry.frame, inquiry.problem
+    base, gradient = inquiry.check.base.point, inquiry.model.gradient
+    length = inquiry.visible(inquiry.check.length * frame.scale)
+
+    def move(direction: Array) -> Array:
+        return length * unit_sized(xp.where(problem.free, frame.axes @ direction, 0))
+
+    draw = scatter(problem.seed, inquiry.progress.evaluations, base)
+    draw += xp.sign(draw)
+    # A small part ignores the metric, which roughness can mislead.
+    line = move(draw) + length * xp.where(problem.free, xp.roll(draw, 1), 0) / 20
+    line = both_ways(base, max(LINE) * line, max(LINE) * length, problem) / max(LINE)
+    heading = xp.where(magnitude(inquiry.round.offset) > 0, inquiry.round.offset, -gradient)
+    heading = both_ways(base, move(unit_sized(heading)), length, problem)
+    along = [share * line for share in LINE] + [share * heading for share in HEADING]
+
+    edges = singles(base, length, problem)[0]
+    edges = xp.where((unit_sized(gradient) @ frame.metric > 0)[:, None], -edges, edges)
+    return xp.concatenate([xp.stack(along), oriented(base, edges, problem)])
+
+
+def judge(inquiry: Inquiry) -> Ruling:
+    check, problem, found = inquiry.check, inquiry.problem, _examine(inquiry)
+    alone = inquiry.rises[len(LINE) + len(HEADING) :][: len(problem.free)]
+    flat = problem.free & inquiry.is_flat(alone, check.base.value)
+    blocked = check.blocked + number(found.blocked, check.blocked)
+    inquiry = inquiry.having(flat=flat, blocked=blocked)
+
+    walled_in = found.incomplete & ((blocked >= MOST_BLOCKED) | (check.tries >= MOST_TRIES))
+    settled = found.smooth | (found.faint & (check.length >= LONGEST * problem.radius_init))
+    settled |= found.rough & inquiry.lenient
+    descends = _descends(inquiry) & (settled | found.faint | found.incomplete)
+    vouched = inquiry.lenient or inquiry.differences is not None
+    misled = settled & ~_is_foretold(inquiry) & (not vouched)
+    converged = check.claim == int(Status.CONVERGED)
+    acceptable = check.claim == int(Status.ACCEPTABLE)
+    height = namespace(check).where(found.jump, found.height, 0)
+    irregular = inquiry.having(change=found.change, height=height)
+    return first_that_holds(
+        [
+            (descends, rulings.go_on(inquiry)),
+            (walled_in, rulings.end(inquiry, Status.RESCUE_FAILED)),
+            (misled & converged & ~check.refuted, _look_closer(inquiry)),
+            (misled & acceptable & _has_sped_up(inquiry), _look_wider(inquiry)),
+            (settled, plateau.look_back_or_uphold(inquiry)),
+            (
+                (found.kink | found.rough) & kinks.is_zero(irregular),
+                rulings.end(inquiry, Status.CONVERGED, Reason.ZERO),
+            ),
+            (found.rough, rulings.end(inquiry, Status.NO_PROGRESS, Reason.ROUGHNESS)),
+            (found.kink | found.jump, rulings.enter(irregular, Stage.REPEAT)),
+        ],
+        _try_again(inquiry, found),
+    )
+
+
+def _examine(inquiry: Inquiry) -> Findings:
+    """From the rises at 1, -1, 3 and -3 lengths.
+
+    Their even part grows ninefold on a parabola, threefold at a kink, and not at all in noise.
+    """
+    xp, check, least = namespace(inquiry.check), inquiry.check, inquiry.least_change
+    rises = inquiry.rises[: len(LINE)]
+    near, far, (ahead, beside) = rises[:2], rises[2:], abs(inquiry.rises[4:6])
+    complete, change = xp.isfinite(rises).all(), magnitude(rises)
+    even, odd = far.mean() - 9 * near.mean(), (far[0] - far[1] - 3 * (near[0] - near[1])) / 2
+    # More than ninefold is a flat minimum, such as a quartic's.
+    bowl = (even > -STRAIGHT * change) & (abs(odd) < STRAIGHT * change)
+    bowl &= (magnitude(near) > least) & (magnitude(near) > change / 200)
+    # Noise may look like a bowl by chance, but it is as large right beside the base.
+    bowl &= xp.isinf(beside) | (beside < least + xp.maximum(change, ahead) / RUNG)
+    shrunk = SHRUNK * change < check.change
+    # One ripple of many may too. But closer in, the model has seen how steep it is.
+    steep = magnitude(inquiry.foretold(inquiry.points[: len(LINE)])) > OVERRATED * change
+    bowl &= xp.where(check.shortened, shrunk, ~steep)
+    grown = (check.tries > 0) & ~check.shortened & xp.isfinite(check.change)
+    stair = grown & (change > STAIR * xp.maximum(check.change, least / ROUNDINGS))
+
+    high = near.argmax()
+    low = abs(far[1 - high])
+    jump = (near[high] > JUMP * low) & (low > least) & (far[high] < 2 * near[high])
+    faint = (change < 10 * xp.maximum(least, inquiry.negligible)) & ~check.shortened
+    kink = check.shortened & shrunk & (magnitude(near) > least)
+
+    cases = [~check.tested[0], ~complete, stair, jump, bowl, faint, kink, check.shortened]
+    first = xp.stack([*cases, xp.asarray(True)]).argmax()
+    return Findings(
+        smooth=(first == 0) | (first == 4),
+        incomplete=first == 1,
+        faint=first == 5,
+        jump=first == 3,
+        kink=first == 6,
+        rough=(first == 2) | (first == 7),
+        blocked=(xp.isinf(near) & xp.isinf(far)).any(),
+        change=change,
+        height=near[high],
+    )
+
+
+def _is_foretold(inquiry: Inquiry) -> Array:
+    """Whether the model gave every value of the round, to within a small part of its rise."""
+    rises, foretold = inquiry.rises, inquiry.foretold(inquiry.points)
+    wrong = abs(rises - foretold) > FORETOLD * abs(foretold) + inquiry.least_change
+    return ~(wrong & inquiry.check.tested & (rises < np.inf)).any()
+
+
+def _descends(inquiry: Inquiry) -> Array:
+    """Whether a value is so much lower than the base's that the claim falls.
+
+    An acceptable point has less than ten slow gains within a size of it.
+    """
+    xp, check = namespace(inquiry.check), inquiry.check
+    slow = 10 * check.length * slow_gain(inquiry.progress.first_value, check.base.value)
+    excused = xp.where(check.claim == int(Status.CONVERGED), 0, slow)
+    return inquiry.gain > xp.maximum(inquiry.least_change, excused)
+
+
+def _look_closer(inquiry: Inquiry) -> Ruling:
+    """All is well but the model's curvature. If the best point stays put, this check stands."""
+    refuted, level = inquiry.having(refuted=~inquiry.check.refuted), inquiry.radii.resolution
+    again = [(inquiry.check.flat.any(), rulings.resume(refuted, level, level))]
+    return first_that_holds(again, rulings.passed(refuted, level, level))
+
+
+def _has_sped_up(inquiry: Inquiry) -> Array:
+    """Whether the run has gained more than slow steps would, since it last stalled."""
+    value = inquiry.best.value
+    return value < inquiry.check.stalled_at - SPURT * slow_gain(inquiry.progress.first_value, value)
+
+
+def _look_wider(inquiry: Inquiry) -> Ruling:
+    """With a wrong model, slow steps say nothing about how much is left to gain."""
+    length = inquiry.check.length
+    return rulings.resume(inquiry.having(stalled_at=inquiry.best.value), length, length)
+
+
+def _try_again(inquiry: Inquiry, found: Findings) -> Ruling:
+    """Longer if the values were too faint, and shorter if they were irregular or blocked."""
+    xp, check = namespace(inquiry.check), inquiry.check
+    longer = xp.minimum(RUNG * check.length, LONGEST * inquiry.problem.radius_init)
+    scattered = found.incomplete & ~found.blocked
+    # A slightly other length avoids the points that have just failed.
+    shorter = xp.where(scattered, 0.9 * check.length, check.length / RUNG)
+    return rulings.retry(
+        inquiry.having(
+            length=xp.where(found.faint, longer, shorter),
+            shortened=xp.where(found.incomplete, check.shortened, ~found.faint),
+            change=xp.where(found.incomplete & check.shortened, check.change, found.change),
+        )
+    )

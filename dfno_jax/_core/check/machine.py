@@ -1,0 +1,160 @@
+"""The check's states: where a claim enters, and which part runs each stage."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dfno_jax._core.check import kinks, line, plateau, rulings, slopes
+from dfno_jax._core.check.inquiry import Inquiry, check_rows
+from dfno_jax._core.check.rulings import Ruling
+from dfno_jax._core.control import Choice, Floor, tolerance
+from dfno_jax._core.numerics import (
+    epsilon,
+    first_that_holds,
+    namespace,
+    pad_rows,
+    select,
+    switch,
+)
+from dfno_jax._core.space import Frame, admit, on_boundary
+from dfno_jax._core.state import Call, Check, Differences, Model, Problem, Slopes, Stage
+from dfno_jax._core.status import Status
+from dfno_jax._core.step import Step
+
+READY = 1e-3  # of the first radius: after so short a step, the slopes are worth measuring
+STANDS = 1e-3  # of f: after a larger gain, what the check found no longer holds
+
+
+class Part(NamedTuple):
+    moves: Callable[[], Array]  # from the base, as rows
+    judge: Callable[[], Ruling]
+
+
+def _parts(inquiry: Inquiry) -> dict[Stage, Part]:
+    def part(moves: Callable[[Inquiry], Array], judge: Callable[[Inquiry], Ruling]) -> Part:
+        return Part(lambda: moves(inquiry), lambda: judge(inquiry))
+
+    parts = {
+        Stage.LINE: part(line.moves, line.judge),
+        Stage.REPEAT: part(kinks.repeat, kinks.judge_repeat),
+        Stage.SINGLES: part(kinks.polls, kinks.judge_polls),
+        Stage.LOOK_BACK: part(plateau.moves, plateau.judge),
+    }
+    if (differences := inquiry.differences) is not None:
+        judge = functools.cache(lambda: slopes.judge(inquiry, differences))
+        parts[Stage.SLOPES] = Part(lambda: slopes.moves(inquiry, differences.trial), judge)
+        parts[Stage.HALVES] = Part(lambda: slopes.halves(inquiry, differences.trial), judge)
+    return parts
+
+
+def review(inquiry: Inquiry, claimed: Array) -> Ruling:
+    """Take up a claim that has just been made, or else judge the round of the present stage."""
+    cases = {stage: part.judge for stage, part in _parts(inquiry).items()}
+    key = namespace(claimed).where(claimed, np.int32(Stage.IDLE), inquiry.check.stage)
+    return switch(key, {Stage.IDLE: lambda: _take_up(inquiry), **cases})
+
+
+def challenge(inquiry: Inquiry) -> tuple[Array, Array]:
+    """The present stage's points, and which are worth a call."""
+    xp, check, problem = namespace(inquiry.check), inquiry.check, inquiry.problem
+    base, rows = check.base.point[None], check_rows(len(problem.free))
+    cases = {
+        stage: lambda part=part: pad_rows(part.moves(), rows)
+        for stage, part in _parts(inquiry).items()
+    }
+    moves = switch(check.stage, cases)
+    moves = xp.where(xp.isfinite(moves), moves, 0)
+    points = admit(base + moves, inquiry.frame.scale * check.length, problem)
+    points = xp.where((moves == 0).all(axis=1)[:, None], base, points)
+    earlier = xp.concatenate([base, points[:-1]])
+    new = (points != base).any(axis=1) & (points != earlier).any(axis=1)
+    return points, new | ((np.arange(rows) == 0) & (check.stage == int(Stage.REPEAT)))
+
+
+def _take_up(inquiry: Inquiry) -> Ruling:
+    check, problem = inquiry.check, inquiry.problem
+    fresh = inquiry._replace(
+        check=check._replace(base=inquiry.best, flat=namespace(check).zeros_like(check.flat))
+    )
+    first = line.enter(fresh)
+    if fresh.differences is not None:
+        hopeful = check.claim != int(Status.NO_PROGRESS)
+        first = select(hopeful, slopes.enter(fresh, fresh.differences), first)
+    # If f has never changed, the search for a slope has been made already.
+    constant = (inquiry.model.ceiling == -np.inf) & (inquiry.progress.searches > 0)
+    constant &= inquiry.failures.total == 0
+    return first_that_holds(
+        [
+            (constant, rulings.end(inquiry.having(flat=problem.free), check.claim)),
+            (check.stage == int(Stage.PASSED), rulings.end(inquiry, check.claim)),
+        ],
+        first,
+    )
+
+
+def after_fit(check: Check, best: Call, model: Model, scale: Array, problem: Problem) -> Check:
+    """A check that has passed stands only while the best point stays where it was made."""
+    base, reach = check.base, line.LENGTH * problem.radius_init * scale
+    near = (abs(best.point - base.point) <= reach).all()
+    near &= (on_boundary(best.point, problem) == on_boundary(base.point, problem)).all()
+    zero = abs(base.value) <= epsilon(base.value) ** 2 * model.fall
+    stands = near & ((base.value - best.value <= STANDS * abs(base.value)) | zero)
+    return check._replace(stage=namespace(check).where(stands, check.stage, int(Stage.IDLE)))
+
+
+def keep_slopes(differences: Differences, modelled: Slopes, check: Check) -> Differences:
+    """The model's slopes, unless measured ones stand."""
+    stands = check.stage == int(Stage.PASSED)
+    replaced = differences._replace(kept=modelled, rank=0 * differences.rank)
+    return select(stands, differences, replaced)
+
+
+def is_ready(
+    check: Check,
+    differences: Differences,
+    choice: Choice,
+    step: Step,
+    limits: tuple[Frame, Floor],
+    problem: Problem,
+) -> Array:
+    """Whether a step on modelled outputs is so short that a claim should come next.
+
+    The check measures their slopes, as geometry steps would. Once it has, the steps can be trusted.
+    """
+    xp, (frame, floor), passed = namespace(check), limits, check.stage == int(Stage.PASSED)
+    moves = abs(step.point - frame.centre) / frame.scale
+    last = (moves <= tolerance(frame.scale, problem)).all() & (step.gain <= floor.gain)
+    small = xp.where(passed, last, (moves <= READY * problem.radius_init).all())
+    return choice.short & (small | ~choice.useful) & (~passed | (differences.rank > 0))
+
+
+def begin(nothing: Call) -> tuple[Check, Differences]:
+    xp, (point, infinity, outputs) = namespace(nothing), nothing
+    n, zero, none, no = (
+        len(point),
+        xp.zeros_like(infinity),
+        xp.zeros((), np.int32),
+        xp.asarray(False),
+    )
+    check = Check(
+        stage=none,
+        claim=none,
+        base=nothing,
+        tested=xp.zeros(check_rows(n), bool),
+        tries=none,
+        blocked=none,
+        length=zero,
+        change=zero,
+        shortened=no,
+        height=zero,
+        strides=xp.zeros_like(point),
+        flat=xp.zeros(n, bool),
+        refuted=no,
+        stalled_at=infinity,
+    )
+    unknown = xp.full((n, len(outputs)), np.nan, point.dtype)
+    blank = Slopes(xp.eye(n, dtype=point.dtype), unknown, check.flat, infinity)
+    return check, Differences(blank, blank, outputs, zero)

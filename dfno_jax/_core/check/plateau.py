@@ -1,0 +1,35 @@
+"""The stage LOOK_BACK, for variables that f has stopped depending on."""
+
+from jax import Array
+
+from dfno_jax._core.check import rulings
+from dfno_jax._core.check.inquiry import Inquiry
+from dfno_jax._core.check.rulings import Ruling
+from dfno_jax._core.numerics import namespace, select
+from dfno_jax._core.state import Stage
+
+BACK = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002)  # shares of the way that a flat variable has come
+
+
+def look_back_or_uphold(inquiry: Inquiry) -> Ruling:
+    looking = rulings.enter(inquiry, Stage.LOOK_BACK)
+    return select(inquiry.check.flat.any(), looking, rulings.uphold(inquiry))
+
+
+def moves(inquiry: Inquiry) -> Array:
+    """Along the way that the flat variables have come, and a little farther out.
+
+    One that began on its plateau looks toward zero, since rates and widths level off as they grow.
+    """
+    xp, base, start = namespace(inquiry.check), inquiry.check.base.point, inquiry.problem.start
+    travelled = abs(base - start) > abs(start)
+    origin = xp.where(travelled | (abs(base) < abs(start) / 2), start, 0)
+    back = [(1 - share) * (origin - base) for share in BACK]
+    outward, scale = xp.where(base < 0, -1, xp.ones_like(base)), inquiry.frame.scale
+    beyond = [outward * scale, outward * (10 * scale).clip(min=1)]
+    return xp.where(inquiry.check.flat[None], xp.stack(back + beyond), 0)
+
+
+def judge(inquiry: Inquiry) -> Ruling:
+    off_plateau = inquiry.gain > inquiry.least_change + inquiry.negligible
+    return select(off_plateau, rulings.restart(inquiry), rulings.uphold(inquiry))

@@ -1,0 +1,109 @@
+"""The ways in which a run goes on from a round of the check."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from dfno_jax._core.check.inquiry import Inquiry
+from dfno_jax._core.numerics import code, namespace, norm, select
+from dfno_jax._core.state import Check, Differences, Stage
+from dfno_jax._core.status import Reason, Status
+
+ONWARD = 4.0  # times the move that refuted the claim
+RESTART = 0.3  # of the first radius, after a kink, a jump or a plateau
+
+
+class Order(IntEnum):
+    TEST = 0  # the check needs another round
+    END = 1
+    RESUME = 2  # the model learns from the check's points, and steps again
+    ONWARD = 3  # likewise, after a point farther along the move that gained
+    RESHAPE = 4  # likewise, along the axes that the slopes were measured on
+    RESTART = 5  # in a round region, without the Hessian that led here
+
+
+class Ruling(NamedTuple):
+    """The check's new state, and what it asks of the rest of the run."""
+
+    check: Check
+    differences: Differences | None
+    order: Array
+    status: Array
+    reason: Array
+    radius: Array
+    resolution: Array
+    penalty: Array  # values from here up count as failures
+
+
+def _rule(inquiry: Inquiry, order: Order, stage: Stage | None = None) -> Ruling:
+    check, none = inquiry.check, 0 * inquiry.check.tries
+    return Ruling(
+        check if stage is None else check._replace(stage=none + int(stage)),
+        inquiry.differences,
+        none + int(order),
+        none + int(Status.RUNNING),
+        inquiry.progress.reason,
+        inquiry.radii.radius,
+        inquiry.radii.resolution,
+        inquiry.failures.penalty,
+    )
+
+
+def carry_on(inquiry: Inquiry) -> Ruling:
+    return _rule(inquiry, Order.TEST)
+
+
+def enter(inquiry: Inquiry, stage: Stage) -> Ruling:
+    return _rule(inquiry.having(tries=0 * inquiry.check.tries), Order.TEST, stage)
+
+
+def retry(inquiry: Inquiry, stage: Stage | None = None) -> Ruling:
+    return _rule(inquiry.having(tries=inquiry.check.tries + 1), Order.TEST, stage)
+
+
+def end(inquiry: Inquiry, status: Array | int, reason: Reason | None = None) -> Ruling:
+    ruling = _rule(inquiry, Order.END, Stage.IDLE)
+    none = ruling.status
+    cause = ruling.reason if reason is None else none + int(reason)
+    return ruling._replace(status=none + code([], status), reason=cause)
+
+
+def resume(
+    inquiry: Inquiry, resolution: Array, radius: Array, order: Order = Order.RESUME
+) -> Ruling:
+    """The claim has fallen."""
+    cleared = inquiry.having(flat=namespace(inquiry.check).zeros_like(inquiry.check.flat))
+    return _rule(cleared, order, Stage.IDLE)._replace(radius=radius, resolution=resolution)
+
+
+def passed(
+    inquiry: Inquiry, resolution: Array, radius: Array, order: Order = Order.RESUME
+) -> Ruling:
+    """The run takes more steps. If they stay here, its next claim needs no check."""
+    return _rule(inquiry, order, Stage.PASSED)._replace(radius=radius, resolution=resolution)
+
+
+def go_on(inquiry: Inquiry) -> Ruling:
+    """Take the move that refuted the claim farther, in a region that is wide enough for it."""
+    frame, centre = inquiry.frame, inquiry.archive.points[inquiry.archive.centre]
+    length = norm(frame._replace(centre=centre).locate(inquiry.check.base.point)) * frame.radius
+    radius = (ONWARD * length).clip(inquiry.radii.resolution, inquiry.problem.radius_init)
+    return resume(inquiry, radius, radius, Order.ONWARD)
+
+
+def restart(inquiry: Inquiry) -> Ruling:
+    radius = RESTART * inquiry.problem.radius_init
+    return resume(inquiry, radius, radius, Order.RESTART)
+
+
+def is_early(inquiry: Inquiry) -> Array:
+    """Whether the claim came before the accuracy wanted, so as to have the slopes measured."""
+    measures = np.bool_(inquiry.differences is not None and not inquiry.lenient)
+    return (inquiry.check.claim == int(Status.CONVERGED)) & measures
+
+
+def uphold(inquiry: Inquiry) -> Ruling:
+    onward = passed(inquiry, inquiry.radii.resolution, inquiry.radii.radius)
+    return select(is_early(inquiry), onward, end(inquiry, inquiry.check.claim))

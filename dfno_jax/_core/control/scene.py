@@ -1,0 +1,24 @@
+"""What the parts of one iteration may read, once the model is fitted."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from dfno_jax._core.control.failures import has_failed
+from dfno_jax._core.model import Fit, find_slot
+from dfno_jax._core.state import Archive, Failures, Habits, Progress, Radii, Round
+
+
+class Scene(NamedTuple):
+    fit: Fit
+    radii: Radii
+    archive: Archive
+    failures: Failures
+    progress: Progress
+    ended: Round  # the round that has just been evaluated
+    habits: Habits
+
+    def is_new(self, point: Array) -> Array:
+        """Whether evaluating a point could tell anything."""
+        new = ~has_failed(self.failures, point)
+        return new if self.habits.repeats else new & ~find_slot(self.archive, point)[1]

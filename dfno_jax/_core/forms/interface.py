@@ -1,0 +1,46 @@
+"""What the rest of the core may ask of an objective, whatever it gives."""
+
+from typing import Protocol
+
+from jax import Array
+
+from dfno_jax._core.model import Data, Fit
+from dfno_jax._core.state import Call, Problem, Slopes
+from dfno_jax._core.step import Step, Wall
+
+
+class Form(Protocol):
+    """What an evaluation gives, and how it is modelled. A form is static and hashable."""
+
+    @property
+    def width(self) -> int:
+        """How many outputs are stored with each call."""
+
+    @property
+    def floor(self) -> float:
+        """A value that f is known not to go under."""
+
+    @property
+    def turning(self) -> float:
+        """The fastest that the region should turn toward the Hessian: see `Habits`."""
+
+    def read(self, point: Array, outcome: Array, problem: Problem) -> Call:
+        """The call in which the objective gave this."""
+
+    def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
+        """How much each of the calls differs from the base; and what would be a large response."""
+
+    def fit(self, data: Data, problem: Problem) -> Fit:
+        """The model, with the gradient and the Hessian of f at the centre."""
+
+    def decrease(self, fit: Fit, step: Array, problem: Problem) -> Array:
+        """How much lower the modelled f is at a step u than at the centre."""
+
+    def derivatives(self, fit: Fit, step: Array, problem: Problem) -> tuple[Array, Array]:
+        """Its gradient and its Hessian there."""
+
+    def minimise(self, fit: Fit, wall: Wall, problem: Problem) -> Step:
+        """The trust-region step."""
+
+    def slopes(self, fit: Fit, problem: Problem) -> Slopes | None:
+        """The modelled slopes that the check must measure; None if it must test f itself."""

@@ -1,0 +1,170 @@
+"""An objective that gives many outputs, and a known cost of them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dfno_jax._core.model import (
+    Data,
+    Design,
+    Fit,
+    Surfaces,
+    ceiling_after,
+    fit_of,
+    fit_surfaces,
+    on_free,
+    screen_outputs,
+)
+from dfno_jax._core.numerics import first_largest, identity, norm, safe_norm, select
+from dfno_jax._core.space import Frame, admit
+from dfno_jax._core.state import Archive, Call, Model, Problem, Slopes
+from dfno_jax._core.step import Step, Wall, trust_step
+
+TURNING = 0.2  # outputs are near linear in any metric, and a long region hides their bends
+NEWTON_STEPS = 4
+BACKTRACK = (1.0, 0.4, 0.1, 0.01, 1e-4)  # shares of each that are tried on the model
+
+
+class Tangent(NamedTuple):
+    """Outputs and their point, or how both change: by a step, or as rows along each axis."""
+
+    outputs: Array
+    point: Array
+
+
+class Cost(Protocol):
+    """From outputs to f. A cost is static and hashable."""
+
+    @property
+    def floor(self) -> float: ...
+
+    def total(self, at: Tangent, problem: Problem) -> Array: ...
+
+    def decrease(self, at: Tangent, change: Tangent, problem: Problem) -> Array: ...
+
+    def derivatives(
+        self, at: Tangent, slopes: Tangent, problem: Problem
+    ) -> tuple[Array, Array, Array]:
+        """The gradient and the Hessian along these slopes, and the gradient in the outputs."""
+
+    def sensitivity(self, at: Tangent, variances: Array, problem: Problem) -> Array:
+        """How much f depends on each output, which is uncertain by this much."""
+
+    def harmless(self, at: Call, prior: Model) -> Array:
+        """A change in an output that is no outlier, however steep."""
+
+    def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
+        """As for a `Form`."""
+
+
+class Modelled(NamedTuple):
+    outputs: Array  # (r,), at the centre
+    surfaces: Surfaces
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The `Form` that models each output, and puts the cost on those models exactly."""
+
+    width: int
+    cost: Cost
+    turning = TURNING
+
+    @property
+    def floor(self) -> float:
+        return self.cost.floor
+
+    def read(self, point: Array, outcome: Array, problem: Problem) -> Call:
+        return Call(point, self.cost.total(Tangent(outcome, point), problem), outcome)
+
+    def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
+        return self.cost.respond(base, calls)
+
+    def fit(self, data: Data, problem: Problem) -> Fit:
+        archive, frame, prior = data[:3]
+        steps, level = frame.locate(archive.points), archive.values[archive.centre]
+        distances, outputs = norm(steps), archive.outputs[archive.centre]
+        harmless = self.cost.harmless(Call(frame.centre, level, outputs), prior)
+        changes, used = screen_outputs(archive, distances, harmless)
+        design = Design.of(steps, used, problem)
+        surfaces, regression = fit_surfaces(changes, design, data, problem)
+
+        smoothed = archive.values
+        if data.smoothing is not None:
+            outputs += regression.coefficients[0]
+            kept = archive._replace(values=jnp.where(used, archive.values, jnp.inf))
+            smoothed = self._smooth(kept, data.smoothing * surfaces.weights, distances, problem)
+        modelled = Modelled(outputs, surfaces)
+        gradient, hessian = self._derivatives(modelled, frame, 0 * frame.centre, problem)
+        ceiling = ceiling_after(prior, level, jnp.where(used, archive.values - level, 0))
+
+        misfits = (regression.residuals**2).sum(axis=0)
+        variances = data.slack * misfits / design.freedom.clip(min=1)
+        pulls = self.cost.sensitivity(Tangent(outputs, frame.centre), variances, problem)
+        return fit_of(
+            prior._replace(gradient=gradient, hessian=hessian, ceiling=ceiling),
+            data,
+            regression,
+            problem,
+            distances=distances,
+            smoothed=smoothed,
+            misfit=safe_norm(pulls * jnp.sqrt(misfits)),
+        )._replace(detail=modelled)
+
+    def decrease(self, fit: Fit, step: Array, problem: Problem) -> Array:
+        (outputs, surfaces), frame = fit.detail, fit.frame
+        change = Tangent(surfaces.change(step), frame.displace(step))
+        return self.cost.decrease(Tangent(outputs, frame.centre), change, problem)
+
+    def derivatives(self, fit: Fit, step: Array, problem: Problem) -> tuple[Array, Array]:
+        return self._derivatives(fit.detail, fit.frame, step, problem)
+
+    def minimise(self, fit: Fit, wall: Wall, problem: Problem) -> Step:
+        """Newton's method on the model, each step of which is a trust-region subproblem."""
+        frame = fit.frame
+
+        def improve(last: Step, _: None) -> tuple[Step, None]:
+            gradient, hessian = self.derivatives(fit, last.offset, problem)
+            model = fit.model._replace(gradient=gradient - hessian @ last.offset, hessian=hessian)
+            step = trust_step(model, frame, wall, problem)
+            shares = np.array(BACKTRACK, step.gain.dtype)[:, None]
+            points = step.point[None] + (1 - shares) * (last.point - step.point)[None]
+            points = admit(points, frame.stride, problem)
+            offsets = frame.locate(points)
+            gains = jax.vmap(lambda offset: self.decrease(fit, offset, problem))(offsets)
+            best = first_largest(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
+            step = step._replace(point=points[best], offset=offsets[best], gain=gains[best])
+            return select((step.gain > last.gain) | (last.gain == -jnp.inf), step, last), None
+
+        zero, no = jnp.zeros_like(frame.centre), jnp.zeros_like(problem.free)
+        still = Step(frame.centre, zero, zero[0] - jnp.inf, no, wall, no[0], identity(zero))
+        return lax.scan(improve, still, length=NEWTON_STEPS)[0]
+
+    def slopes(self, fit: Fit, problem: Problem) -> Slopes:
+        frame, free = fit.frame, problem.free
+        moves = jnp.where(free[:, None], frame.displace(identity(frame.centre)), 0)
+        return Slopes(moves, fit.detail.surfaces.slopes, free, jnp.full_like(frame.radius, jnp.inf))
+
+    def _derivatives(
+        self, modelled: Modelled, frame: Frame, step: Array, problem: Problem
+    ) -> tuple[Array, Array]:
+        change, slopes = modelled.surfaces.tangent(step)
+        at = Tangent(modelled.outputs + change, frame.centre + frame.displace(step))
+        gradient, hessian, pulls = self.cost.derivatives(
+            at, Tangent(slopes, frame.displace(identity(step))), problem
+        )
+        hessian += modelled.surfaces.hessian(pulls)
+        return jnp.where(problem.free, gradient, 0), on_free(hessian, problem)
+
+    def _smooth(self, archive: Archive, missed: Array, distances: Array, problem: Problem) -> Array:
+        """The values of the outputs as fitted. Their scatter still adds to f, as in each call."""
+        fitted = Tangent(archive.outputs - missed, archive.points)
+        smoothed = jax.vmap(lambda at: self.cost.total(at, problem))(fitted)
+        used = archive.used & jnp.isfinite(smoothed)
+        nearness = jnp.where(used, 1 / (1 + distances**4), 0)
+        offset = nearness @ jnp.where(used, archive.values - smoothed, 0) / nearness.sum()
+        return jnp.where(used, smoothed + offset, jnp.inf)

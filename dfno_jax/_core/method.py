@@ -1,0 +1,18 @@
+"""The few choices that set shapes or the code path, and so are static under `jit`."""
+
+from typing import NamedTuple
+
+from dfno_jax._core.forms import Form
+from dfno_jax._core.state import Habits
+
+
+class Method(NamedTuple):
+    form: Form  # what an evaluation gives, and how that is modelled
+    habits: Habits
+    batch_size: int  # how many points the user evaluates at once
+    round_size: int  # the most that are planned at once
+    slots: int  # for stored points
+
+    @property
+    def noisy(self) -> bool:
+        return self.habits.repeats > 0

@@ -1,0 +1,87 @@
+"""A quadratic for each of many outputs.
+
+All share one kernel, so one factorisation gives the Jacobian and every output's curvature. That is
+held as weights on the stored points.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.model.design import Design, kernel_weights, regress_on, within_range
+from dfno_jax._core.model.outliers import compress
+from dfno_jax._core.model.quadratic import Data
+from dfno_jax._core.model.regression import Regression
+from dfno_jax._core.numerics import divisor, norm
+from dfno_jax._core.state import Archive, Problem
+
+REACH = 25.0  # in squared radii: this far out, cubic and quartic terms rival quadratic ones
+ROUGHNESS = 4e-5  # each output is also a little off by itself, the more so the farther out
+OUTLIER = 100.0  # a row that changes this many times faster than the typical one is compressed
+
+
+class Surfaces(NamedTuple):
+    """How r outputs change from the centre, as functions of the step u."""
+
+    slopes: Array  # (n, r)
+    weights: Array  # (m, r)
+    steps: Array  # (m, n)
+    normals: Array  # (n, n)
+
+    @property
+    def _singles(self) -> Array:
+        return (self.steps @ self.normals.T) ** 2
+
+    def change(self, step: Array) -> Array:
+        bends = (self.steps @ step) ** 2 + self._singles @ (self.normals @ step) ** 2
+        return step @ self.slopes + bends @ self.weights
+
+    def tangent(self, step: Array) -> tuple[Array, Array]:
+        """The change at a step, and the slopes there."""
+        slopes, weights, steps, normals = self
+        # Half the gradient, at this step, of the quadratic part of each point's kernel.
+        bends = (steps @ step)[:, None] * steps + (self._singles * (normals @ step)[None]) @ normals
+        turn = bends.T @ weights
+        return step @ (slopes + turn), slopes + 2 * turn
+
+    def hessian(self, shares: Array) -> Array:
+        """That of the outputs' sum, in these shares."""
+        _, weights, steps, normals = self
+        pulls = weights @ shares
+        along = (normals.T * (pulls @ self._singles)[None]) @ normals
+        return 2 * ((steps.T * pulls[None]) @ steps + along)
+
+
+def fit_surfaces(
+    changes: Array, design: Design, data: Data, problem: Problem
+) -> tuple[Surfaces, Regression]:
+    """From each stored point's outputs less the centre's."""
+    steps, normals, (m, r) = design.steps, data.frame.normals, changes.shape
+    gram, singles = steps @ steps.T, (steps @ normals.T) ** 2
+    far = gram / REACH
+    kernel = gram**2 * (1 + far + far**2) + singles @ singles.T
+    variances = ROUGHNESS * norm(steps) ** 6 + data.slack
+
+    # With more outputs than points, it is cheaper to solve for each point's influence.
+    targets = jnp.eye(m, dtype=steps.dtype) if r > m else changes
+    regression = regress_on(design, kernel, variances, targets, data.progress.breakdowns)
+    weights = kernel_weights(design, regression, regression.residuals)
+    if r > m:
+        weights = weights @ changes
+        regression = regression._replace(
+            coefficients=regression.coefficients @ changes, residuals=regression.residuals @ changes
+        )
+    slopes = jnp.where(problem.free[:, None], regression.coefficients[1:], 0)
+    return Surfaces(slopes, weights, steps, normals), regression
+
+
+def screen_outputs(archive: Archive, distances: Array, harmless: Array) -> tuple[Array, Array]:
+    """The changes from the centre, with rows that dwarf the others compressed; and which to use."""
+    used, changes = within_range(archive, distances), archive.outputs
+    changes -= changes[archive.centre][None]
+    changes = jnp.where(jnp.isnan(changes), 0, changes)  # of outputs that the cost passes over
+    sizes = jnp.where(used, jnp.abs(changes).max(axis=1), 0)
+    softened, absurd = compress(sizes, distances, sizes > 0, OUTLIER, harmless)
+    used &= ~absurd
+    return jnp.where(used[:, None], changes * (softened / divisor(sizes))[:, None], 0), used

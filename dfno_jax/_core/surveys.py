@@ -1,0 +1,102 @@
+"""The transition's phases besides the iteration: finding the sizes, and checking a claim.
+
+They work on NumPy arrays as well as JAX's.
+"""
+
+from jax import Array
+
+from dfno_jax._core import check, control, model, start
+from dfno_jax._core.check import Inquiry, Order, Ruling
+from dfno_jax._core.method import Method
+from dfno_jax._core.numerics import code, namespace, number, select, to_top, when
+from dfno_jax._core.space import admit, frame_at, random_point
+from dfno_jax._core.state import Problem, Purpose, Run, Stage
+
+
+def is_sizing(run: Run) -> Array:
+    return run.sizing.rounds_left > 0
+
+
+def is_checking(run: Run) -> Array:
+    return run.round.purpose >= int(Purpose.CLAIM)
+
+
+def resize(run: Run, problem: Problem, method: Method) -> Run:
+    """Judge a round of trials, and open another if any size is still in doubt."""
+    sizing = start.resize(run.sizing, run.round, run.archive, problem, method)
+    radii = run.radii._replace(radius=problem.radius_init, resolution=problem.radius_init)
+    # A warm start's model and metric were in the old sizes, and go.
+    afresh = run._replace(
+        shape=model.rounded(sizing.size), radii=radii, model=model.forgotten(run.model)
+    )
+    run = select((sizing.size != run.shape.scale).any(), afresh, run)
+    points, size = to_top(start.trial_points(sizing, problem), sizing.trial > 0)
+    queue = select(size > 0, run.round.reopened(points, size, Purpose.START), run.round)
+    return run._replace(sizing=sizing, round=queue)
+
+
+def review(run: Run, problem: Problem, method: Method) -> Run:
+    """Take up a claim or judge a round of the check, and carry out the ruling."""
+    ruling = check.review(_inquiry(run, problem), run.round.purpose == int(Purpose.CLAIM))
+    judged = run.round.purpose != int(Purpose.CLAIM)
+    last_step = number(judged & (ruling.order == int(Order.END)), run.progress.steps)
+    run = run._replace(
+        check=ruling.check,
+        differences=ruling.differences,
+        archive=model.forget_from(run.archive, ruling.penalty),
+        failures=run.failures._replace(penalty=ruling.penalty),
+        progress=run.progress._replace(
+            verdict=ruling.status, reason=ruling.reason, steps=run.progress.steps + last_step
+        ),
+    )
+    run = when(ruling.order == int(Order.TEST), lambda run: _challenge(run, problem), run)
+    return when(ruling.order >= int(Order.RESUME), lambda run: _resume(run, ruling, problem), run)
+
+
+def _inquiry(run: Run, problem: Problem) -> Inquiry:
+    return Inquiry(
+        run.check,
+        run.differences,
+        run.round,
+        run.archive,
+        run.failures,
+        run.model,
+        frame_at(run.model.centre, run.shape, run.model.radius, problem),
+        run.radii,
+        run.best,
+        run.progress,
+        problem,
+        lenient=run.noise is not None,
+    )
+
+
+def _challenge(run: Run, problem: Problem) -> Run:
+    points, wanted = check.challenge(_inquiry(run, problem))
+    purpose = code([(run.check.stage == int(Stage.REPEAT), Purpose.REPEAT)], Purpose.CHECK)
+    queue = run.round.reopened(*to_top(points, wanted), purpose)
+    return run._replace(round=queue, check=run.check._replace(tested=wanted))
+
+
+def _resume(run: Run, ruling: Ruling, problem: Problem) -> Run:
+    xp, shape, unit = namespace(ruling), run.shape, namespace(ruling).ones_like(ruling.radius)
+    restarts, reshapes = ruling.order == int(Order.RESTART), ruling.order == int(Order.RESHAPE)
+    if run.differences is not None:
+        measured = model.shaped_like(run.differences.kept.moves, shape.scale, problem)
+        shape, unit = select(reshapes, measured, (shape, unit))
+    radius, centre = unit * ruling.radius, run.archive.points[run.archive.centre]
+
+    base, reach = run.check.base.point, radius * shape.scale
+    point = xp.where(
+        restarts,
+        random_point(run.best.point, reach, run.progress.evaluations, problem),
+        admit(base + check.ONWARD * (centre - base), reach, problem),
+    )
+    leads = restarts | ((ruling.order == int(Order.ONWARD)) & (point != centre).any())
+    return run._replace(
+        shape=select(restarts, model.rounded(shape.scale), shape),
+        model=select(restarts | reshapes, model.forgotten(run.model), run.model),
+        radii=run.radii._replace(radius=radius, resolution=unit * ruling.resolution),
+        progress=control.resumed(run.progress),
+        failures=run.failures._replace(streak=0 * run.failures.streak),
+        round=run.round.reopened(point[None], number(leads, run.round.size), Purpose.GEOMETRY),
+    )

@@ -1,0 +1,1 @@
+"""Checkpoints, as `docs/checkpoints.md` specifies them: the problem and its evaluations."""

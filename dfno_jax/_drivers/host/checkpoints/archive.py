@@ -1,0 +1,138 @@
+"""One NumPy archive of a problem and evaluations: a whole checkpoint, or an entry of a journal."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from dfno_jax._drivers.host.calls import Calls, Evaluation, Precision
+from dfno_jax._drivers.host.checkpoints.definition import ARRAYS, Definition
+
+FORMAT = "dfno_jax checkpoint"
+VERSION = 3
+
+
+class Checkpoint(NamedTuple):
+    definition: Definition
+    known: Calls
+    history: Calls
+    adopted: int
+    arrived: dict[int, Evaluation]
+
+
+class Entry(NamedTuple):
+    """What one archive adds to those before it."""
+
+    definition: Definition
+    known: list[Evaluation]
+    history: list[Evaluation]
+    adopted: int
+    arrived: dict[int, Evaluation]
+    keeps_pending: bool
+
+
+class Newer(Exception):
+    """Holds the version of a file that a later release wrote."""
+
+
+def tabulate(
+    checkpoint: Checkpoint,
+    *,
+    earlier: Definition | None = None,
+    keeps_pending: bool = False,
+    token: str = "",
+) -> dict[str, Any]:
+    """The archive's arrays, less those of the problem that an `earlier` entry holds."""
+    definition, known, history, adopted, arrived = checkpoint
+    header = {
+        "token": token,
+        "format": FORMAT,
+        "version": VERSION,
+        "tree": definition.tree,
+        "options": definition.options,
+        "least_squares": definition.least_squares,
+        "residual_tree": definition.residual_tree,
+        "adopted": adopted,
+        "pending_places": list(arrived),
+        "keeps_pending": keeps_pending,
+    }
+    arrays = {
+        name: getattr(definition, name)
+        for name in ARRAYS
+        if earlier is None or not np.array_equal(getattr(definition, name), getattr(earlier, name))
+    }
+    pending = Calls(definition.x0.size, arrived.values())
+    for name, calls in (("known", known), ("history", history), ("pending", pending)):
+        arrays |= {f"{name}_x": calls.points, f"{name}_fun": calls.values}
+        arrays[f"{name}_precision"] = calls.precisions
+        if width := definition.options["num_residuals"]:
+            arrays[f"{name}_residuals"] = calls.vectors("outputs", width)
+    return {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
+
+
+def read_entry(file: BinaryIO, earlier: Definition | None) -> Entry:
+    if not zipfile.is_zipfile(file):
+        raise zipfile.BadZipFile("it is not a whole zip archive")
+    file.seek(0)
+    arrays = dict(np.load(file, allow_pickle=False))
+    header = json.loads(arrays["header"].tobytes())
+    if header["format"] != FORMAT:
+        raise KeyError("format")
+    if header["version"] > VERSION:
+        raise Newer(header["version"])
+    for migrate in _MIGRATIONS[header["version"] - 1 :]:
+        migrate(header, arrays)
+
+    definition = Definition(
+        tree=header["tree"],
+        options=dict(header["options"]),
+        least_squares=header["least_squares"],
+        residual_tree=header["residual_tree"],
+        **{name: arrays[name] if name in arrays else getattr(earlier, name) for name in ARRAYS},
+    )
+    known, history, pending = (
+        list(_untabulate(name, arrays, definition.x0.size))
+        for name in ("known", "history", "pending")
+    )
+    arrived = dict(zip(header["pending_places"], pending, strict=True))
+    return Entry(
+        definition, known, history, int(header["adopted"]), arrived, header["keeps_pending"]
+    )
+
+
+def add_entry(earlier: Checkpoint | None, entry: Entry) -> Checkpoint:
+    n = entry.definition.x0.size
+    known, history = (earlier.known, earlier.history) if earlier else (Calls(n), Calls(n))
+    known.extend(entry.known)
+    history.extend(entry.history)
+    arrived = earlier.arrived if earlier and entry.keeps_pending else {}
+    return Checkpoint(entry.definition, known, history, entry.adopted, arrived | entry.arrived)
+
+
+def _untabulate(name: str, arrays: dict[str, Any], n: int) -> Iterator[Evaluation]:
+    points, values, precisions = (arrays[f"{name}_{each}"] for each in ("x", "fun", "precision"))
+    outputs = arrays.get(f"{name}_residuals", [None] * len(values))
+    for point, value, precision, row in zip(points, values, precisions, outputs, strict=True):
+        yield Evaluation(point.reshape(n), float(value), Precision(precision), row)
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """It wrote the defaults of `scale` and `noisy` as if they had been given."""
+    header["options"] |= {
+        "scale": None if (arrays["scale"] == 1).all() else "given",
+        "noisy": header["options"]["noisy"] or None,
+        "num_residuals": None,
+        "loss": "linear",
+        "loss_scale": 1.0,
+    }
+    header |= {"least_squares": False, "residual_tree": None, "keeps_pending": False}
+    arrays["constraints"] = np.zeros((0, arrays["x0"].size + 2))
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    arrays |= {"log": np.zeros(arrays["x0"].size, bool), "masked": np.zeros(0, int)}
+
+
+_MIGRATIONS = (_from_version_1, _from_version_2)

@@ -1,0 +1,1 @@
+"""The core as compiled programs, for being called from a Python loop."""
