@@ -1,4 +1,4 @@
-"""Derivative-free minimisation within bounds and linear constraints, in JAX.
+"""Derivative-free minimisation with bounds and constraints, in JAX.
 
 `minimize` and `least_squares` take any Python function, and `Optimizer` lets you run the
 evaluations. `init`, `ask`, `tell`, `step`, `solve` and `solve_least_squares` are pure functions
@@ -8,6 +8,7 @@ for `jit`, `vmap` and `grad`.
 from dfno_jax._adapters.optax import as_optax
 from dfno_jax._adapters.scipy import scipy_method
 from dfno_jax._boundary.constraints import Linear
+from dfno_jax._boundary.nonlinear import Nonlinear
 from dfno_jax._boundary.options import Options
 from dfno_jax._boundary.result import Result
 from dfno_jax._core.status import Status
@@ -21,6 +22,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Linear",
+    "Nonlinear",
     "Optimizer",
     "Options",
     "Result",

@@ -46,7 +46,8 @@ def scipy_method(
     prints the result. The other `options` are the keywords of `dfno_jax.minimize`, or the names
     that SciPy's methods have for them. Any other is ignored, with an `OptimizeWarning`.
 
-    The result's `hess` is the model's. It can be off a hundredfold, and is not fit for error bars.
+    The result's `hess` is the model's, and can be off a hundredfold. With the option `likelihood`
+    it is measured, and fit for error bars.
 
     >>> from scipy import optimize
     >>> result = optimize.minimize(optimize.rosen, [0, 0], method=scipy_method, bounds=[(0, 2)] * 2)
@@ -128,6 +129,9 @@ def _translate(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
     shared = ("x", "fun", "nfev", "nit", "status", "success", "message", "maxcv")
-    return OptimizeResult(
+    answer = OptimizeResult(
         {name: getattr(result, name) for name in shared}, jac=result.gradient, hess=result.hessian
     )
+    extras = ("covariance", "std_error", "constraints", "multipliers", "minima")
+    answer.update({name: value for name in extras if (value := getattr(result, name)) is not None})
+    return answer

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from dfno_jax._boundary.caller import quoted
 from dfno_jax._boundary.labels import in_order, labels_of
 from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced
+from dfno_jax._boundary.nonlinear import Curved, as_curved
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.space import unreduced
 from dfno_jax._core.state import Rows
@@ -43,14 +44,19 @@ class Linear(NamedTuple):
     upper: Any = None
 
 
-def read_constraints(constraints: Any, layout: Layout, dtype: DTypeLike) -> Rows | None:
-    """All rows, in the order given. None if there are none."""
-    several = isinstance(constraints, list | tuple) and not isinstance(constraints, Linear)
+def sort_constraints(constraints: Any) -> tuple[list[Any], tuple[Curved, ...]]:
+    """The linear ones and the nonlinear ones, each in the order given."""
     if constraints is None or (isinstance(constraints, dict) and not constraints):
-        return None
-    tables = [
-        _read_one(each, layout, dtype) for each in (constraints if several else [constraints])
-    ]
+        return [], ()
+    several = isinstance(constraints, list | tuple) and not hasattr(constraints, "_fields")
+    pairs = [(each, as_curved(each)) for each in (constraints if several else [constraints])]
+    linear = [each for each, curved in pairs if curved is None]
+    return linear, tuple(curved for _, curved in pairs if curved is not None)
+
+
+def read_rows(constraints: list[Any], layout: Layout, dtype: DTypeLike) -> Rows | None:
+    """None if there are none."""
+    tables = [_read_one(each, layout, dtype) for each in constraints]
     count = sum(len(matrix) for matrix, _, _ in tables)
     _check_count(count)
     if count == 0:
@@ -69,9 +75,8 @@ def _read_one(constraint: Any, layout: Layout, dtype: DTypeLike) -> tuple[Any, A
         constraint = Linear(constraint.A, constraint.lb, constraint.ub)
     if not isinstance(constraint, Linear):
         raise ValueError(
-            "dfno_jax handles bounds and linear constraints only: pass scipy.optimize."
-            f"LinearConstraint or dfno_jax.Linear, not {quoted(constraint)}. For a nonlinear one, "
-            "return NaN where it is violated, or try SciPy's method='COBYQA'."
+            "constraints takes dfno_jax.Linear and Nonlinear, and SciPy's LinearConstraint, "
+            f"NonlinearConstraint and dicts; not {quoted(constraint)}."
         )
     rows, constant = constraint.rows, 0.0
     if callable(rows):

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._boundary.logarithms import rates
-from dfno_jax._core.check import HIDDEN, spectrum_of
+from dfno_jax._core.check import HIDDEN, bends_of, spectrum_of
 from dfno_jax._core.forms import Loss
-from dfno_jax._core.numerics import code, divisor, namespace, safe_norm
+from dfno_jax._core.numerics import after, code, divisor, namespace, safe_norm
 from dfno_jax._core.space import is_fixed, on_boundary
-from dfno_jax._core.state import Call, Problem, Slopes
+from dfno_jax._core.state import Call, Curvature, Problem, Slopes
 
 TRUSTED = 0.02  # a standard error that may be off by more than this share is withheld
 SHARP = 0.2  # the power of epsilon: an error under that is no noise, so a hidden direction is flat
@@ -50,15 +50,32 @@ def spread_of_fit(slopes: Slopes, best: Call, loss: Loss, problem: Problem) -> S
     return Spread(moves, values, slopes.error, sharp | (top == 0))
 
 
+def spread_of_likelihood(curvature: Curvature, problem: Problem) -> Spread:
+    """That of the inverse Hessian."""
+    xp, (bends, basis), error = namespace(curvature), bends_of(curvature), curvature.error
+    resolved = bends > HIDDEN * error[..., None]
+    weakest = xp.where(resolved, bends, bends.max(axis=-1, keepdims=True)).min(axis=-1)
+    sharp = error < bends.max(axis=-1) * problem.value_epsilon**SHARP / 10
+    sharp &= bends.min(axis=-1) > -HIDDEN * error
+    values = xp.sqrt(xp.where(resolved, bends, 0))
+    return Spread(basis.mT @ curvature.moves, values, error / xp.sqrt(divisor(weakest)), sharp)
+
+
 def freedom_of(problem: Problem) -> Array:
     return problem.observations - problem.free.sum(axis=-1, dtype=problem.observations.dtype)
 
 
 def covariance_of(
-    spread: Spread, variance: Array, point: Array, success: Array, problem: Problem
+    spread: Spread,
+    variance: Array,
+    point: Array,
+    success: Array,
+    holding: Array | None,
+    problem: Problem,
 ) -> tuple[Array, Array]:
     """The covariance in the user's units, and a `Bar` for each variable.
 
+    `holding` has the slopes of the nonlinear constraints that hold the point, which stay met.
     Rows and columns are 0 for a fixed variable, infinite for one that the data do not determine,
     and NaN where the error is withheld.
     """
@@ -70,14 +87,20 @@ def covariance_of(
     )
     hidden = values <= HIDDEN * error[..., None]
     factor = xp.where(hidden, 0, moves / divisor(values))
-    deviations = safe_norm(factor.mT)
+    deviations, held = safe_norm(factor.mT), on_boundary(point, problem)
+    if holding is not None:
+        across = factor @ (holding / rates(point, problem)[..., None, :]).mT
+        across = xp.where(xp.isfinite(across), across, 0)
+        across = after(values, across / divisor(safe_norm(across.mT))[..., None, :])
+        factor = factor - across @ xp.linalg.pinv(across, rtol=TRUSTED**2) @ factor
+        held |= safe_norm(factor.mT) < TRUSTED**2 * deviations
     involved = safe_norm(xp.where(hidden, moves, 0).mT) > INVOLVED * error * deviations
     blurred = safe_norm((factor * xp.sqrt(error[..., None] / divisor(values))).mT)
     bars = code(
         [
             (is_fixed(problem), Bar.FIXED),
             (~success[..., None], Bar.UNFINISHED),
-            (on_boundary(point, problem), Bar.HELD),
+            (held, Bar.HELD),
             (xp.isinf(error), Bar.UNMEASURED),
             (xp.isinf(variance)[..., None], Bar.NO_FREEDOM),
             (involved & sharp[..., None], Bar.UNDETERMINED),

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dfno_jax._boundary.cost import form_of
 from dfno_jax._boundary.layout import as_array, is_traced
 from dfno_jax._boundary.options import Options, finds_sizes
 from dfno_jax._core.control import round_size
@@ -16,7 +17,8 @@ from dfno_jax._core.numerics import namespace
 from dfno_jax._core.start import guess_sizes
 from dfno_jax._core.state import Habits, Problem
 
-CLASSIC = Habits(adaptive=False, points_per_variable=2, roughness=0.0)
+CLASSIC = Habits(adaptive=False, warps=False, points_per_variable=2, roughness=0.0)
+TURNING_CONSTRAINED = 0.3
 MAX_POINTS = 10_000  # the model factorises a dense matrix of this order
 MAX_STORED = 50_000_000  # residuals times points: 400 MB, of which a step holds several copies
 MAX_BATCH = 1_024
@@ -24,7 +26,7 @@ PATIENCE = 20.0  # a gain that is slow beside the noise takes this long to show
 LARGEST_COUNT = 2**30  # counts are int32, and need room for sums
 
 
-def choose_method(n: int, options: Options) -> Method:
+def choose_method(n: int, options: Options, constrained: bool) -> Method:
     for name, most in (("num_points", MAX_POINTS), ("batch_size", MAX_BATCH)):
         if (getattr(options, name) or 0) > most:
             raise ValueError(f"{name} must be at most {most:,}, not {getattr(options, name):,}.")
@@ -32,6 +34,8 @@ def choose_method(n: int, options: Options) -> Method:
     noisy = bool(options.noisy) or is_traced(level) or bool(level)
     habits = Habits() if options.model == "adaptive" else CLASSIC
     habits, batch_size = under_noise(habits) if noisy else habits, int(options.batch_size)
+    if constrained:  # a warp of f has no Lagrangian, and the multipliers move the Hessian about
+        habits = habits._replace(warps=False, turning=TURNING_CONSTRAINED)
     form = _choose_form(options)
     plans_ahead = options.rounds and habits == Habits() and form == Value()
     method = Method(
@@ -40,13 +44,18 @@ def choose_method(n: int, options: Options) -> Method:
         batch_size,
         round_size=int(round_size(n, batch_size)) if plans_ahead else batch_size,
         slots=int(options.num_points or automatic_capacity(n, habits, batch_size)),
+        likelihood=bool(options.likelihood),
     )
     check_size(form.width, method)
     return method
 
 
 def _choose_form(options: Options) -> Form:
-    if options.num_residuals:
+    if options.num_residuals and options.cost is None:
+        if options.likelihood:
+            raise ValueError(
+                "Least squares has its own errors: leave likelihood out, or see absolute_sigma."
+            )
         if is_traced(options.maximize) or options.maximize:
             raise ValueError("A sum of squares cannot be maximised: leave maximize out.")
         return Outputs(int(options.num_residuals), Loss(options.loss))
@@ -55,7 +64,7 @@ def _choose_form(options: Options) -> Form:
             raise ValueError(
                 f"{name} applies to residuals. Use least_squares, or give num_residuals."
             )
-    return Value()
+    return Value() if options.cost is None else form_of(int(options.num_residuals or 1))
 
 
 def check_size(outputs: int, method: Method) -> None:
@@ -64,6 +73,11 @@ def check_size(outputs: int, method: Method) -> None:
             f"{outputs:,} residuals or outputs at each of {method.slots:,} stored points pass the "
             f"limit of {MAX_STORED:,} numbers. Sum them in groups, or lower num_points."
         )
+
+
+def default_budget(n: int, options: Options) -> int:
+    budget = 200 * (n + 1) if options.search == "global" else max(500, 100 * (n + 1))
+    return budget + 2 * n * (n + 2) * bool(options.likelihood)  # for its Hessian
 
 
 def capacity_for(free: Any, options: Options, method: Method) -> Any:
@@ -149,7 +163,7 @@ def fill_in(
         point_epsilon=epsilon,
         sign=sign,
         absolute_sigma=real("absolute_sigma") != 0,
-        max_evals=count("max_evals", max(500, 100 * (start.size + 1))),
+        max_evals=count("max_evals", default_budget(start.size, options)),
         prepaid=xp.zeros((), np.int32),
         capacity=capacity_for(free.sum(dtype=np.int32), options, method),
         max_slow_steps=count("max_slow_steps"),

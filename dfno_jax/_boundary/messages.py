@@ -31,6 +31,11 @@ _BY_STATUS = {
         "A traced input was invalid, and nothing was evaluated. Pass the same numbers outside "
         "jit and vmap to get an error that names it."
     ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: x is the least violating one, and misses the limits of "
+        "nonlinear constraint {unmet}, counting from 0. Try another start, a larger max_evals, "
+        "or a larger constraint_tol."
+    ),
 }
 _BY_REASON = {
     (Status.CONVERGED, Reason.VALUE_PRECISION): (
@@ -56,6 +61,10 @@ _BY_REASON = {
         "Progress stalled on values that are noisy or rounded, so x may not be an optimum. "
         "Pass noisy=True."
     ),
+    (Status.NO_PROGRESS, Reason.ASTRAY): (
+        "x is the best feasible point found, but the steps from it lead to worse or infeasible "
+        "ones, so it may not be an optimum."
+    ),
     (Status.NO_PROGRESS, Reason.KINK): (
         "The objective has a kink at the best point, and restarts from it bring no gain. "
         "It may be an optimum, but at a kink the method cannot tell."
@@ -68,12 +77,19 @@ _BY_REASON = {
 
 
 def describe(
-    status: int, reason: int, bits: int, flat: Sequence[str], missing: Sequence[int]
+    status: int,
+    reason: int,
+    bits: int,
+    flat: Sequence[str],
+    missing: Sequence[int],
+    unmet: Sequence[int],
 ) -> str:
     """`bits` is the width of the coarsest floats. `flat` names variables without effect, and
-    `missing` outputs that were never numbers."""
+    `missing` outputs that were never numbers, and `unmet` constraints."""
     key = Status(status), Reason(reason)
-    sentence = _BY_REASON.get(key, _BY_STATUS[key[0]]).format(bits=bits, missing=listed(missing))
+    sentence = _BY_REASON.get(key, _BY_STATUS[key[0]]).format(
+        bits=bits, missing=listed(missing), unmet=listed(unmet)
+    )
     if flat and status in (Status.CONVERGED, Status.ACCEPTABLE):
         sentence += (
             f" But near x the objective hardly depends on {listed(flat)}, which it therefore "

@@ -17,8 +17,8 @@ from dfno_jax._core.forms import LOSSES
 class Options:
     """The solver's options. Every entry point takes these fields as keywords.
 
-    `model`, `num_points`, `batch_size`, `noisy`, `rounds`, `num_residuals` and `loss` set shapes
-    or the code path. The others may be traced, and changing them compiles nothing.
+    `model`, `num_points`, `batch_size`, `noisy`, `rounds`, `num_residuals`, `loss`, `likelihood` and
+    `search` set shapes or the code path. The others may be traced, and changing them compiles nothing.
 
     Attributes:
         max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).
@@ -44,16 +44,25 @@ class Options:
         slow_radius: Under this resolution, slow progress ends in `ACCEPTABLE`.
         detect_unbounded: Stop when x runs off through an open side of the box.
         seed: An integer or a JAX key, for the directions of rescues and restarts.
-        constraints: `scipy.optimize.LinearConstraint` or `Linear`, or a list of them. No call
-            violates them beyond rounding.
+        constraints: `Linear`, `Nonlinear` or any of SciPy's forms, or a list of them. Linear ones
+            hold at every call, and nonlinear ones at the answer.
         rounds: From 32 variables a serial run plans several points from each fit, which saves
             time and can cost evaluations. False fits after every evaluation.
-        num_residuals: The objective gives this many residuals, and their squares are summed.
+        num_residuals: The objective gives this many residuals, and their squares are summed;
+            with `cost`, this many outputs.
         loss: What is summed in place of the squares: "linear", "huber", "soft_l1" or "cauchy".
         loss_scale: The size of residual from which a loss gives less weight.
         absolute_sigma: The residuals are divided by their errors already, so the covariance is
             not scaled by their scatter.
         log: True, or booleans shaped like `x0`: search these variables by their logarithm.
+        cost: `cost(outputs, x)`, in `jax.numpy`. The objective then gives the outputs, which are
+            modelled, and this gives the number to minimise.
+        likelihood: The objective is a negative log-likelihood; under `maximize`, a log-likelihood.
+            A success then comes with `covariance` and `std_error`.
+        constraint_tol: What a nonlinear equality may miss by: one number, or one for each nonlinear
+            constraint. Default: about 1e-10 of its change over a size.
+        search: "local", or "global" to search the whole box from many starts. Only on the host.
+        starts: Further starts for that search, which go first: a list, or behind a leading axis.
     """
 
     max_evals: ArrayLike | None = None
@@ -81,6 +90,11 @@ class Options:
     loss_scale: ArrayLike = 1.0
     absolute_sigma: ArrayLike = False
     log: PyTree = None
+    cost: Callable[[PyTree, PyTree], Any] | None = None
+    likelihood: bool = False
+    constraint_tol: ArrayLike | None = None
+    search: Literal["local", "global"] = "local"
+    starts: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.scale, str) and self.scale != "auto":
@@ -92,6 +106,17 @@ class Options:
             raise ValueError(f"model must be 'adaptive' or 'classic', not {self.model!r}.")
         if not (isinstance(self.loss, str) and self.loss in LOSSES):
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {self.loss!r}.")
+        if not (isinstance(self.search, str) and self.search in ("local", "global")):
+            raise ValueError(f"search must be 'local' or 'global', not {quoted(self.search)}.")
+        if self.starts is not None and self.search != "global":
+            raise ValueError("starts are for a search of the whole box: pass search='global' too.")
+        if self.cost is not None and not callable(self.cost):
+            raise TypeError(f"cost must be a function of (outputs, x), not {quoted(self.cost)}.")
+        tolerance = as_array(self.constraint_tol, "constraint_tol", 0.0)
+        if not is_traced(tolerance) and not (tolerance >= 0).all():
+            raise ValueError(
+                f"constraint_tol must not be negative, and is {quoted(self.constraint_tol)}."
+            )
         for name, holds in rules_met(self).items():
             if not is_traced(holds) and not holds:
                 wanted, given = _RULES[name].wanted, getattr(self, name)
@@ -130,7 +155,17 @@ def _whole(least: int) -> _Rule:
 
 _POSITIVE = _Rule("positive and finite", lambda value: (value > 0) & (value < np.inf))
 _SWITCH = _Rule("True or False", lambda value: value.astype(bool).astype(value.dtype) == value)
-_STATIC = ("model", "num_points", "batch_size", "noisy", "rounds", "num_residuals", "loss")
+_STATIC = (
+    "model",
+    "num_points",
+    "batch_size",
+    "noisy",
+    "rounds",
+    "num_residuals",
+    "loss",
+    "likelihood",
+    "search",
+)
 # What other solvers call our options.
 SYNONYMS = {
     **dict.fromkeys(
@@ -164,6 +199,7 @@ _RULES = {
     "slow_radius": _POSITIVE,
     "detect_unbounded": _SWITCH,
     "rounds": _SWITCH,
+    "likelihood": _SWITCH,
     "num_residuals": _whole(1),
     "loss_scale": _POSITIVE,
     "absolute_sigma": _SWITCH,

@@ -10,7 +10,7 @@ from dfno_jax._core.status import Status
 
 MOST_LISTED = 30  # variables
 STRONG = 0.9  # a correlation
-MOST_CORRELATIONS = 5
+MOST_PAIRS = 5
 
 _REMARKS = {
     Bar.FIXED: "fixed",
@@ -40,6 +40,12 @@ def rows_of(result: Any, context: Any) -> dict[str, Any]:
         )
     if result.covariance is not None and (pairs := _correlations(result, context)):
         shown["correl"] = "\n".join(pairs)
+    if result.constraints is not None:
+        shown |= {"levels": result.constraints, "maxcv": result.maxcv}
+    if result.minima is not None:
+        shown["minima"] = ", ".join(
+            f"{each.fun:.6g} ({each.hits})" for each in result.minima[:MOST_PAIRS]
+        )
     return shown | {name: getattr(result, name) for name in ("nfev", "nit", "radius")}
 
 
@@ -79,4 +85,4 @@ def _correlations(result: Any, context: Any) -> list[str]:
     strong = sorted(
         (pair for pair in pairs if abs(pair[0]) >= STRONG), key=lambda pair: -abs(pair[0])
     )
-    return [f"{one} with {other}: {value:+.4f}" for value, one, other in strong[:MOST_CORRELATIONS]]
+    return [f"{one} with {other}: {value:+.4f}" for value, one, other in strong[:MOST_PAIRS]]

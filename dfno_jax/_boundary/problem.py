@@ -10,15 +10,17 @@ from jax.typing import DTypeLike
 
 from dfno_jax._boundary.bounds import is_endless, read_box
 from dfno_jax._boundary.caller import warn
-from dfno_jax._boundary.constraints import read_constraints, require_room, rows_met
+from dfno_jax._boundary.constraints import read_rows, require_room, rows_met, sort_constraints
 from dfno_jax._boundary.defaults import MAX_POINTS, capacity_for, choose_method, fill_in
+from dfno_jax._boundary.hooks import Hooks
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced, read_start, working_dtype
 from dfno_jax._boundary.logarithms import Logs, searched
+from dfno_jax._boundary.nonlinear import limits_met
 from dfno_jax._boundary.options import Options, finds_sizes, read_log, read_scale, rules_met
 from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import namespace
 from dfno_jax._core.space import Polytope, feasible_start, is_feasible, reduce_by_equalities
-from dfno_jax._core.state import Problem, Rows
+from dfno_jax._core.state import Limits, Problem, Rows
 
 
 class Posed(NamedTuple):
@@ -26,6 +28,7 @@ class Posed(NamedTuple):
     method: Method
     layout: Layout
     valid: Any  # false if a traced input is bad; a concrete one has raised
+    hooks: Hooks
 
 
 def pose(
@@ -63,8 +66,10 @@ def pose(
                 "scale must be positive and finite, and is not at {}.",
             ),
         ]
-        method = choose_method(layout.size, options)
-        log, rows = read_log(options, layout), read_constraints(options.constraints, layout, dtype)
+        linear, curved = sort_constraints(options.constraints)
+        method = choose_method(layout.size, options, bool(curved))
+        checks += limits_met(curved)
+        log, rows = read_log(options, layout), read_rows(linear, layout, dtype)
         outside, logs = (start < low) | (start > high), None
         if is_traced(log) or log.any():
             checks += _check_logs(log, start, high, rows, layout)
@@ -74,7 +79,9 @@ def pose(
             checks += rows_met(rows)
             problem, conflict = _constrain(problem, rows, start, scale, options, method)
             checks.append(require_room(conflict, layout))
-        problem = problem._replace(logarithmic=log, logs=logs)
+        problem = problem._replace(
+            logarithmic=log, logs=logs, limits=_unknown_limits(dtype) if curved else None
+        )
         if logs is not None and finds_sizes(options):
             # An accuracy in the user's units holds for the variable as it starts.
             problem = problem._replace(accuracy=problem.accuracy / logs.origin.max().clip(min=1))
@@ -86,7 +93,13 @@ def pose(
     elif not is_traced(outside) and outside.any():
         name = layout.labels()[outside.argmax()]
         warn(f"x0 lies outside the bounds at {name}; the run starts from the nearest point inside.")
-    return Posed(problem, method, layout, functools.reduce(operator.and_, checks))
+    hooks = Hooks(options.cost, curved, options.constraint_tol)
+    return Posed(problem, method, layout, functools.reduce(operator.and_, checks), hooks)
+
+
+def _unknown_limits(dtype: DTypeLike) -> Limits:
+    """They stand in until the constraints' functions have shown their number."""
+    return Limits(*(np.full(1, each, dtype) for each in (-np.inf, np.inf, np.nan)))
 
 
 def _check_logs(log: Any, start: Any, high: Any, rows: Rows | None, layout: Layout) -> list[Any]:

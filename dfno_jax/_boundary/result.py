@@ -30,6 +30,28 @@ class ResidualHistory(NamedTuple):
     residuals: np.ndarray
 
 
+class FullHistory(NamedTuple):
+    """The same for a run with a cost or nonlinear constraints. What it lacks is None.
+
+    `outputs` are shaped as the objective gave them, behind a leading axis. `residuals` and
+    `constraints` have a flat row for each call.
+    """
+
+    x: PyTree
+    fun: np.ndarray
+    outputs: PyTree
+    residuals: np.ndarray | None
+    constraints: np.ndarray | None
+
+
+class Minimum(NamedTuple):
+    """One that a search of the whole box has found, and how many of its starts reached it."""
+
+    x: PyTree
+    fun: float
+    hits: int
+
+
 class Timings(NamedTuple):
     """Wall-clock seconds. The solver's share includes compilation."""
 
@@ -52,6 +74,8 @@ class Context:
     layout: Layout = field(metadata={"static": True})
     remarks: tuple[str, ...] = field(default=(), metadata={"static": True})
     missing: Any = None  # which outputs have never been numbers
+    unmet: Any = None  # which nonlinear constraints x misses
+    limits: Any = None  # their lower and upper ones
     bars: Any = None  # a `Bar` for each variable
     freedom: Any = None
 
@@ -65,7 +89,7 @@ class Result:
         x: The best point evaluated; under noise, the point believed best.
         fun: The value there; under noise, its estimate. NaN if no evaluation succeeded.
         fun_error: The standard error of that estimate; 0 unless the run is noisy.
-        maxcv: The largest violation of a bound or a constraint at `x`: 0, or rounding.
+        maxcv: The largest violation of a bound or a constraint at `x`.
         nfev: The number of evaluations.
         nit: The number of steps, each of which fits a model and proposes a round of points.
         status: A `Status`; an integer array from the pure functions.
@@ -74,15 +98,20 @@ class Result:
         noise: The standard deviation of the noise; 0 unless the run is noisy.
         gradient: The model's gradient at `x`, shaped like it. NaN before there is a model.
         hessian: The model's Hessian, (n, n), in the order of the flattened `x`. It can be off a
-            hundredfold, and is not fit for error bars: use `least_squares` for those.
+            hundredfold, and is not fit for error bars; but with `likelihood` it is measured.
         history: Every call. Only from `minimize` and `Optimizer`.
         timings: Where the time went. Only from `minimize` and `Optimizer`.
-        residuals: Those at `x`. This and the next three are None unless the run is least squares.
-        jacobian: Of the residuals at `x`, (m, n), both flattened.
+        residuals: Those at `x`. None unless the run is least squares.
+        jacobian: Of the residuals or the outputs at `x`, (m, n), both flattened.
         covariance: Of `x`, (n, n): s^2 (J'J)^-1, with s^2 = `fun` / (m - free variables), or
-            with `absolute_sigma` 1.
+            with `absolute_sigma` 1. With `likelihood`, the inverse Hessian. Otherwise None.
         std_error: Shaped like `x`. 0 for a fixed variable; NaN on a bound, or where it is not to
             be trusted; infinite for one that the data do not determine.
+        outputs: With `cost`, those at `x`, shaped as the objective gave them.
+        constraints: The value of each nonlinear constraint at `x`, flattened in order.
+        multipliers: Likewise: `gradient` plus these times the constraints' gradients is 0. Raising
+            a limit by d changes `fun` by about -d times its multiplier.
+        minima: From a global search, the distinct minima that it found, best first.
     """
 
     x: PyTree
@@ -98,12 +127,16 @@ class Result:
     fun_error: Any
     maxcv: Any
     _context: Context
-    history: History | ResidualHistory | None = field(default=None)
+    history: History | ResidualHistory | FullHistory | None = field(default=None)
     timings: Timings | None = field(default=None)
     residuals: PyTree = field(default=None)
     jacobian: Any = field(default=None)
     covariance: Any = field(default=None)
     std_error: PyTree = field(default=None)
+    outputs: PyTree = field(default=None)
+    constraints: Any = field(default=None)
+    multipliers: Any = field(default=None)
+    minima: list[Minimum] | None = field(default=None)
 
     @property
     def success(self) -> Any:
@@ -115,16 +148,20 @@ class Result:
         """The status in words, outside `jit`. For a batch of results, an array of them."""
         context, labels = self._context, np.array(self._context.layout.labels(), object)
 
-        def in_words(status: int, reason: int, epsilon: float, flat: Any, missing: Any) -> str:
+        def in_words(status: int, reason: int, epsilon: float, flat: Any, *masks: Any) -> str:
             bits = 64 if epsilon < 1e-10 else 32 if epsilon < 1e-5 else 16
             text = describe(
-                status, reason, bits, list(labels[flat]), np.flatnonzero(missing).tolist()
+                status,
+                reason,
+                bits,
+                list(labels[flat]),
+                *(np.flatnonzero(mask).tolist() for mask in masks),
             )
             return " ".join([text, *context.remarks])
 
-        each = np.vectorize(in_words, [object], signature="(),(),(),(n),(r)->()")
-        missing = [False] if context.missing is None else context.missing
-        return each(self.status, context.reason, context.value_epsilon, context.flat, missing)[()]
+        each = np.vectorize(in_words, [object], signature="(),(),(),(n),(r),(k)->()")
+        masks = ([False] if mask is None else mask for mask in (context.missing, context.unmet))
+        return each(self.status, context.reason, context.value_epsilon, context.flat, *masks)[()]
 
     def plot(self) -> "Figure":
         """Draw the progress, each variable's path and any residuals. Needs matplotlib."""

@@ -6,7 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dfno_jax._boundary.covariance import covariance_of, freedom_of, spread_of_fit
+from dfno_jax._boundary.covariance import (
+    Spread,
+    covariance_of,
+    freedom_of,
+    spread_of_fit,
+    spread_of_likelihood,
+)
 from dfno_jax._boundary.layout import Layout
 from dfno_jax._boundary.logarithms import outward, rates, users_box
 from dfno_jax._boundary.result import Context, Result
@@ -14,10 +20,11 @@ from dfno_jax._boundary.values import Schema
 from dfno_jax._core import transition
 from dfno_jax._core.check import inverse_of
 from dfno_jax._core.forms import Loss, Outputs
+from dfno_jax._core.limits import excess, unmet
 from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import after, namespace
 from dfno_jax._core.space import largest_violation
-from dfno_jax._core.state import Problem, Run, Slopes
+from dfno_jax._core.state import Curvature, Limits, Pricing, Problem, Run, Slopes
 
 
 def summarise(
@@ -25,14 +32,18 @@ def summarise(
 ) -> Result:
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         result = _of_any_run(run, problem, layout)
+        if run.pricing is not None and problem.limits is not None:
+            result = _with_constraints(result, run.pricing, problem.limits, problem)
         if isinstance(form := method.form, Outputs) and run.differences is not None:
             schema = schema or Schema.flat(form.width)
             result = _with_outputs(result, run, run.differences.kept, problem, form, schema)
+        if run.curvature is not None:
+            result = _with_curvature(result, run, run.curvature, problem)
     return result
 
 
 def _of_any_run(run: Run, problem: Problem, layout: Layout) -> Result:
-    xp, best = namespace(run), run.best
+    xp, best = namespace(run), transition.answer(run)
     gradient, hessian = _derivatives(run, problem)
     return Result(
         x=layout.unflatten(outward(best.point, problem)),
@@ -60,7 +71,7 @@ def _of_any_run(run: Run, problem: Problem, layout: Layout) -> Result:
 
 def _derivatives(run: Run, problem: Problem) -> tuple[Any, Any]:
     """The model's gradient and Hessian at the best point, in the user's units."""
-    xp, model, point = namespace(run), run.model, run.best.point
+    xp, model, point = namespace(run), run.model, transition.answer(run).point
     sign = xp.where(run.progress.steps > 0, problem.sign, np.nan)[..., None, None]
     to_unit = run.shape.metric / (model.radius[..., None] * run.shape.scale)[..., None, :]
     slope = model.gradient[..., None]
@@ -68,6 +79,13 @@ def _derivatives(run: Run, problem: Problem) -> tuple[Any, Any]:
     offset = to_unit @ (point - model.centre)[..., None]
     gradient = sign * (to_unit.mT @ (slope + unwarped @ offset))
     hessian = sign * (to_unit.mT @ unwarped @ to_unit)
+    if run.pricing is not None:  # the model is of the Lagrangian
+        gradient = sign * run.pricing.slopes[..., 0, :, None]
+    return _in_users_units(gradient, hessian, point, problem)
+
+
+def _in_users_units(gradient: Any, hessian: Any, point: Any, problem: Problem) -> tuple[Any, Any]:
+    xp = namespace(gradient, hessian)
     if problem.logs is None:
         return gradient[..., 0], hessian
     own = xp.broadcast_to(xp.eye(point.shape[-1], dtype=bool), hessian.shape)
@@ -79,7 +97,7 @@ def _derivatives(run: Run, problem: Problem) -> tuple[Any, Any]:
 def _with_outputs(
     result: Result, run: Run, slopes: Slopes, problem: Problem, form: Outputs, schema: Schema
 ) -> Result:
-    xp, best, context = namespace(run), run.best, result._context
+    xp, best, context = namespace(run), transition.answer(run), result._context
     inverse = inverse_of(slopes.moves, problem) / rates(best.point, problem)[..., None]
     result = replace(
         result,
@@ -87,22 +105,74 @@ def _with_outputs(
         _context=replace(context, missing=xp.isnan(best.outputs[..., : schema.size])),
     )
     if not isinstance(form.cost, Loss):
-        return result
+        return replace(result, outputs=schema.unflatten(best.outputs))
 
     freedom = freedom_of(problem)
+    if (holding := _holding(run, problem)) is not None:
+        freedom += (holding != 0).any(axis=-1).sum(axis=-1, dtype=freedom.dtype)
     scatter = xp.where(freedom > 0, best.value / freedom, np.inf)
     slopes = slopes._replace(changes=after(inverse, slopes.changes))
-    covariance, bars = covariance_of(
-        spread_of_fit(slopes, best, form.cost, problem),
-        xp.where(problem.absolute_sigma, 1, scatter),
-        best.point,
-        result.success,
-        problem,
-    )
-    return replace(
+    result = replace(
         result,
         residuals=schema.unflatten(best.outputs),
+        _context=replace(result._context, freedom=freedom),
+    )
+    spread = spread_of_fit(slopes, best, form.cost, problem)
+    return _with_errors(result, run, spread, xp.where(problem.absolute_sigma, 1, scatter), problem)
+
+
+def _with_curvature(result: Result, run: Run, curvature: Curvature, problem: Problem) -> Result:
+    """The measured Hessian takes the model's place, among the variables that it covers."""
+    xp, point = namespace(run), transition.answer(run).point
+    first = curvature.moves if result.jacobian is None else after(result.jacobian, curvature.moves)
+    inverse, sign = inverse_of(first, problem), problem.sign[..., None, None]
+    _, hessian = _in_users_units(
+        sign * inverse @ curvature.slopes[..., None],
+        sign * inverse @ curvature.hessian @ inverse.mT,
+        point,
+        problem,
+    )
+    moved = (curvature.moves != 0).any(axis=-2) & (result.success & (curvature.error < np.inf))[
+        ..., None
+    ]
+    hessian = xp.where(moved[..., None] & moved[..., None, :], hessian, result.hessian)
+    spread = spread_of_likelihood(
+        curvature._replace(hessian=after(inverse, curvature.hessian)), problem
+    )
+    return _with_errors(
+        replace(result, hessian=hessian), run, spread, xp.ones_like(spread.error), problem
+    )
+
+
+def _with_errors(
+    result: Result, run: Run, spread: Spread, variance: Any, problem: Problem
+) -> Result:
+    point, holding = transition.answer(run).point, _holding(run, problem)
+    covariance, bars = covariance_of(spread, variance, point, result.success, holding, problem)
+    deviations = namespace(run).sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+    return replace(
+        result,
         covariance=covariance,
-        std_error=context.layout.unflatten(xp.sqrt(covariance.diagonal(axis1=-2, axis2=-1))),
-        _context=replace(result._context, bars=bars, freedom=freedom),
+        std_error=result._context.layout.unflatten(deviations),
+        _context=replace(result._context, bars=bars),
+    )
+
+
+def _holding(run: Run, problem: Problem) -> Any:
+    """The slopes of the nonlinear constraints that hold the answer; zero for the others."""
+    if run.pricing is None or problem.limits is None:
+        return None
+    active = (run.pricing.multipliers != 0) | (problem.limits.lower == problem.limits.upper)
+    return namespace(run).where(active[..., None], run.pricing.slopes[..., 1:, :], 0)
+
+
+def _with_constraints(result: Result, pricing: Pricing, limits: Limits, problem: Problem) -> Result:
+    xp, levels = namespace(pricing), pricing.answer.levels
+    violation = abs(excess(levels[..., 1:], limits.lower, limits.upper)).max(axis=-1)
+    return replace(
+        result,
+        maxcv=xp.maximum(result.maxcv, violation),
+        constraints=levels[..., 1:],
+        multipliers=problem.sign[..., None] * pricing.multipliers,
+        _context=replace(result._context, unmet=unmet(levels, pricing, limits), limits=limits[:2]),
     )

@@ -1,7 +1,7 @@
 """What a run remembers. Every array keeps its shape from the first step to the last.
 
-Shapes are written with n variables, m slots for points, q places in the queue and r outputs. An
-objective that gives one value has r = 0. Points are in the user's units, or their logarithms. The
+Shapes are written with n variables, m slots for points, q places in the queue, r outputs and k
+nonlinear constraints. An objective that gives one value has r = 0. Points are in the user's units, or their logarithms. The
 core always minimises. Each record is written by one package, which its docstring names.
 """
 
@@ -17,6 +17,7 @@ class Habits(NamedTuple):
     """The static numbers in which kinds of run differ. These are those of exact values."""
 
     adaptive: bool = True
+    warps: bool = True  # whether the model may be of an increasing function of f
     points_per_variable: int = 6  # with fewer the runs get longer, and with more no shorter
     affordable_points: int = 200  # a fit costs their cube, so beyond this fewer are kept
     roughness: float = 3e-6  # each value is a little off by itself, the more so the farther out
@@ -39,6 +40,15 @@ class Rows(NamedTuple):
     lift: Array  # (n, n); the columns of the other variables are zero
     offset: Array  # (n,)
     menders: Array  # (n, n + c): how those variables move to change the level of each equality
+
+
+class Limits(NamedTuple):
+    """The nonlinear constraints lower <= level <= upper."""
+
+    lower: Array  # (k,)
+    upper: Array  # (k,)
+    tolerance: Array  # (k,): what an equality may miss by; NaN for a share of its size
+    data: Any = ()  # whatever their functions read, where those are traced
 
 
 class Problem(NamedTuple):
@@ -74,6 +84,7 @@ class Problem(NamedTuple):
     seed: Array
     logarithmic: Array  # (n,): which variables are logarithms
     rows: Rows | None = None
+    limits: Limits | None = None
     data: Any = ()  # whatever a cost reads besides the outputs
     logs: Any = None  # the way back from the logarithms; only the boundary reads it
 
@@ -102,8 +113,9 @@ class Call(NamedTuple):
     """One evaluation; or several, behind a leading axis."""
 
     point: Array  # (n,)
-    value: Array
+    value: Array  # under nonlinear constraints, the core makes this their merit
     outputs: Array  # (r,)
+    levels: Array  # (1 + k,): f and then each nonlinear constraint; empty if there are none
 
 
 class Archive(NamedTuple):
@@ -112,6 +124,7 @@ class Archive(NamedTuple):
     points: Array  # (m, n)
     values: Array  # (m,), infinite in an empty slot
     outputs: Array  # (m, r)
+    levels: Array  # (m, 1 + k)
     ages: Array  # (m,), in evaluations
     distances: Array  # (m,), in radii, as the last fit measured them
     centre: Array  # the slot of the point that the region is centred on
@@ -227,8 +240,6 @@ class Progress(NamedTuple):
     slow_steps: Array  # in a row
     dwell: Array  # evaluations since the resolution last fell
     overtime: Array  # how often it has fallen since x was as accurate as wanted
-    milestone: Array  # the value when the run's pace was last looked at,
-    milestone_at: Array  # and the evaluations by then
     first_value: Array  # the best of the first points
     verdict: Array  # a `Status`: the method's own reason to end, if it has one
     reason: Array  # a `Reason`
@@ -238,6 +249,7 @@ class Sizing(NamedTuple):
     """The search for the variables' sizes, by a step along each from one base. Of `start`."""
 
     rounds_left: Array  # 0 once the sizes are settled
+    review_at: Array  # the evaluations at which they are next called in question
     base: Call
     noise: Array  # a rough standard deviation at the base
     size: Array  # (n,): the one that stands
@@ -260,6 +272,9 @@ class Stage(IntEnum):
     REPEAT = 5  # the base once more tells noise from a jump
     SINGLES = 6  # moves along single variables may lead away from a kink
     LOOK_BACK = 7  # far points seek the slope of variables that f has stopped depending on
+    STRIDES = 8  # long moves along single variables may outrun a run that is crawling
+    AXES = 9  # both sides of each axis give the diagonal of a likelihood's Hessian
+    PAIRS = 10  # and sums of two give the rest, a row in each round
 
 
 class Check(NamedTuple):
@@ -279,6 +294,7 @@ class Check(NamedTuple):
     flat: Array  # (n,): variables that f has stopped depending on
     refuted: Array  # whether the model's curvature has ever proved wrong
     stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
+    returned_at: Array  # (2,): the answer's violation and value when the run last went back to it
 
 
 class Slopes(NamedTuple):
@@ -297,6 +313,33 @@ class Differences(NamedTuple):
     trial: Slopes  # those that are being measured
     blend: Array  # (r,): the change along a blend of its moves
     rank: Array  # how many directions the kept ones resolve; 0 for the model's
+
+
+class Curvature(NamedTuple):
+    """The Hessian of a likelihood, along n moves from the point claimed. Of `check`."""
+
+    moves: Array  # (n, n), as rows; 0 for a variable that is held
+    slopes: Array  # (n,)
+    hessian: Array  # (n, n)
+    error: Array  # of its entries; infinite until all are measured
+    passes: Array  # how often that has been done for this claim
+
+
+class Pricing(NamedTuple):
+    """How the nonlinear constraints are weighed against f, and what is known of them. Of `limits`.
+
+    The merit is f + price * |excess / units|, where the excess is over the limits aimed at.
+    """
+
+    levels: Array  # (1 + k,), at the centre
+    slopes: Array  # (1 + k, n), per unit of each variable
+    hessians: Array  # (1 + k, n, n), in the region's coordinates
+    multipliers: Array  # (k,)
+    aim: Array  # (2, k): the limits, with inequalities moved in by a hair
+    tolerance: Array  # (k,)
+    units: Array  # (k,): how much each changes over the region
+    price: Array
+    answer: Call  # the best feasible call, or else the least violating; its value is f
 
 
 class Restarts(NamedTuple):
@@ -350,4 +393,6 @@ class Run(NamedTuple):
     sizing: Sizing
     check: Check
     differences: Differences | None  # if the objective gives outputs
+    curvature: Curvature | None  # if it is a likelihood
+    pricing: Pricing | None  # if there are nonlinear constraints
     noise: Noise | None  # if it is noisy

@@ -19,6 +19,7 @@ class Status(IntEnum):
     RESCUE_FAILED = 10
     STEP_FAILED = 11
     INVALID_INPUT = 12
+    INFEASIBLE = 13
 
 
 class Reason(IntEnum):
@@ -35,3 +36,4 @@ class Reason(IntEnum):
     ZERO = 8
     NOISE_FLOOR = 9  # the noise hides the gains, but no restart has tested that yet
     MISSING = 10  # some outputs have been NaN in every call
+    ASTRAY = 11  # the steps keep leading away from the best feasible point

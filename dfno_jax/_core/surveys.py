@@ -5,16 +5,17 @@ They work on NumPy arrays as well as JAX's.
 
 from jax import Array
 
-from dfno_jax._core import check, control, model, start
+from dfno_jax._core import check, control, limits, model, start
 from dfno_jax._core.check import Inquiry, Order, Ruling
 from dfno_jax._core.method import Method
-from dfno_jax._core.numerics import code, namespace, number, select, to_top, when
+from dfno_jax._core.numerics import code, namespace, number, select, switch, to_top, when
 from dfno_jax._core.space import admit, frame_at, random_point
-from dfno_jax._core.state import Problem, Purpose, Run, Stage
+from dfno_jax._core.state import Pricing, Problem, Purpose, Run, Stage
 
 
 def is_sizing(run: Run) -> Array:
-    return run.sizing.rounds_left > 0
+    overdue = (run.progress.evaluations >= run.sizing.review_at) & ~is_checking(run)
+    return (run.sizing.rounds_left > 0) | overdue
 
 
 def is_checking(run: Run) -> Array:
@@ -23,16 +24,34 @@ def is_checking(run: Run) -> Array:
 
 def resize(run: Run, problem: Problem, method: Method) -> Run:
     """Judge a round of trials, and open another if any size is still in doubt."""
-    sizing = start.resize(run.sizing, run.round, run.archive, problem, method)
-    radii = run.radii._replace(radius=problem.radius_init, resolution=problem.radius_init)
-    # A warm start's model and metric were in the old sizes, and go.
-    afresh = run._replace(
-        shape=model.rounded(sizing.size), radii=radii, model=model.forgotten(run.model)
+    xp, under_way = namespace(run.sizing), run.sizing.rounds_left > 0
+    sizing = switch(
+        number(under_way, run.sizing.rounds_left),
+        {
+            0: lambda: start.review_sizes(run.sizing, run.best, run.progress.evaluations, problem),
+            1: lambda: start.resize(run.sizing, run.round, run.archive, problem, method),
+        },
     )
-    run = select((sizing.size != run.shape.scale).any(), afresh, run)
+    radii = run.radii._replace(radius=problem.radius_init, resolution=problem.radius_init)
+    # Any model and metric were in the old sizes, and go.
+    afresh = _without_model(run)._replace(
+        shape=model.rounded(sizing.size),
+        radii=radii,
+        progress=control.resumed(run.progress),
+    )
+    changed = xp.where(under_way, (sizing.size != run.shape.scale).any(), sizing.rounds_left > 0)
+    run = select(changed, afresh, run)
     points, size = to_top(start.trial_points(sizing, problem), sizing.trial > 0)
-    queue = select(size > 0, run.round.reopened(points, size, Purpose.START), run.round)
-    return run._replace(sizing=sizing, round=queue)
+    queue = select(
+        sizing.rounds_left > 0, run.round.reopened(points, size, Purpose.START), run.round
+    )
+
+    # A run that is this long under way, with stale sizes, may be crawling. The check will see.
+    crawls = (sizing.rounds_left == 0) & ~under_way & start.is_stale(sizing, run.best, problem)
+    strides = problem.radius_init * start.guess_at(run.best.point, problem)
+    suspect = check.suspect_crawl(run.check, strides), queue.reopened(points, 0, Purpose.CLAIM)
+    checking, queue = select(crawls, suspect, (run.check, queue))
+    return run._replace(sizing=sizing, round=queue, check=checking)
 
 
 def review(run: Run, problem: Problem, method: Method) -> Run:
@@ -43,6 +62,7 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
     run = run._replace(
         check=ruling.check,
         differences=ruling.differences,
+        curvature=ruling.curvature,
         archive=model.forget_from(run.archive, ruling.penalty),
         failures=run.failures._replace(penalty=ruling.penalty),
         progress=run.progress._replace(
@@ -57,6 +77,8 @@ def _inquiry(run: Run, problem: Problem) -> Inquiry:
     return Inquiry(
         run.check,
         run.differences,
+        run.curvature,
+        run.pricing,
         run.round,
         run.archive,
         run.failures,
@@ -79,9 +101,11 @@ def _challenge(run: Run, problem: Problem) -> Run:
 
 def _resume(run: Run, ruling: Ruling, problem: Problem) -> Run:
     xp, shape, unit = namespace(ruling), run.shape, namespace(ruling).ones_like(ruling.radius)
-    restarts, reshapes = ruling.order == int(Order.RESTART), ruling.order == int(Order.RESHAPE)
-    if run.differences is not None:
-        measured = model.shaped_like(run.differences.kept.moves, shape.scale, problem)
+    restarts, reshapes = ruling.order >= int(Order.RESTART), ruling.order == int(Order.RESHAPE)
+    if run.pricing is not None:
+        run = select(ruling.order == int(Order.RETURN), _at_answer(run, run.pricing), run)
+    if ruling.axes is not None:
+        measured = model.shaped_like(ruling.axes, shape.scale, problem)
         shape, unit = select(reshapes, measured, (shape, unit))
     radius, centre = unit * ruling.radius, run.archive.points[run.archive.centre]
 
@@ -92,11 +116,25 @@ def _resume(run: Run, ruling: Ruling, problem: Problem) -> Run:
         admit(base + check.ONWARD * (centre - base), reach, problem),
     )
     leads = restarts | ((ruling.order == int(Order.ONWARD)) & (point != centre).any())
-    return run._replace(
+    return select(restarts | reshapes, _without_model(run), run)._replace(
         shape=select(restarts, model.rounded(shape.scale), shape),
-        model=select(restarts | reshapes, model.forgotten(run.model), run.model),
         radii=run.radii._replace(radius=radius, resolution=unit * ruling.resolution),
         progress=control.resumed(run.progress),
+        sizing=select(
+            ruling.order == int(Order.RESIZE),
+            start.call_in_question(run.sizing, problem),
+            run.sizing,
+        ),
         failures=run.failures._replace(streak=0 * run.failures.streak),
         round=run.round.reopened(point[None], number(leads, run.round.size), Purpose.GEOMETRY),
     )
+
+
+def _without_model(run: Run) -> Run:
+    pricing = run.pricing and limits.forgotten(run.pricing)
+    return run._replace(model=model.forgotten(run.model), pricing=pricing)
+
+
+def _at_answer(run: Run, pricing: Pricing) -> Run:
+    answer = pricing.answer._replace(value=limits.merit(pricing.answer.levels, pricing))
+    return run._replace(archive=model.centred_on(run.archive, answer), best=answer)

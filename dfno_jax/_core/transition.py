@@ -5,12 +5,13 @@ those that the part owns.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from dfno_jax._core import check, control, model, noise, surveys
+from dfno_jax._core import check, control, limits, model, noise, surveys
 from dfno_jax._core.control import Choice, Outcome, Scene
 from dfno_jax._core.method import Method
 from dfno_jax._core.model import Data, Fit
@@ -26,9 +27,17 @@ Phase = tuple[Callable[[Run], Array], Callable[..., Run]]  # when it is next, an
 @full_precision
 def plan(run: Run, problem: Problem, method: Method, phases: Sequence[Phase] = ()) -> Run:
     """Open the next round, if the last is complete: find the sizes, iterate, or check the end."""
-    for is_next, phase in phases or PHASES:
-        run = when(is_next(run), functools.partial(phase, problem=problem, method=method), run)
-    return run
+    phases = phases or PHASES
+
+    def take_turns(run: Run) -> Run:
+        for is_next, phase in phases:
+            run = when(is_next(run), functools.partial(phase, problem=problem, method=method), run)
+        return run
+
+    def goes_on(run: Run) -> Array:
+        return functools.reduce(operator.or_, (is_next(run) for is_next, _ in phases))
+
+    return lax.while_loop(goes_on, take_turns, run)
 
 
 @full_precision
@@ -37,16 +46,16 @@ def iterate(run: Run, problem: Problem, method: Method) -> Run:
     last, outcome = run, Outcome.of(run.round, run.model)
     run, stuck = _judge(run, outcome, problem, method)
     run, fit, amplitude = _learn(run, problem, method)
-    scene = Scene(fit, run.radii, run.archive, run.failures, run.progress, run.round, method.habits)
+    run, fit, step = _minimise(run, fit, problem, method)
 
-    step = method.form.minimise(fit, find_wall(run.archive, run.failures, fit.frame), problem)
+    scene = _scene(run, fit, method)
     floor = control.floor(scene, run.check.refuted, method.form.floor, problem)
     choice = control.decide(scene, step, outcome, stuck, floor, problem)
     if run.noise is not None:
         memory, choice, best = noise.steer(
             run.noise, choice, scene, step, (run.best, amplitude), problem
         )
-        run = run._replace(noise=memory, best=best)
+        run = _with_estimate(run._replace(noise=memory), best, problem)
     elif run.differences is not None:
         ready = check.is_ready(
             run.check, run.differences, choice, step, (fit.frame, floor), problem
@@ -66,6 +75,7 @@ def record(
     run: Run, call: Call, problem: Problem, method: Method, wanted: Array | bool = True
 ) -> Run:
     """Take in the evaluation of the round's next point, if it is `wanted`."""
+    call, reported, run = _priced(call, run, wanted, problem)
     value, queue, steps = call.value, run.round, run.progress.steps
     failed, count = control.is_failure(value, run.failures, run.model, steps), jnp.int32(wanted)
     usable, finite = wanted & ~failed, jnp.isfinite(value)
@@ -78,7 +88,7 @@ def record(
 
     place = jnp.where(wanted, queue.told, -1)
     queue = queue._replace(
-        values=put(queue.values, place, jnp.where(finite, value, jnp.inf)),
+        values=put(queue.values, place, jnp.where(finite, reported, jnp.inf)),
         told=queue.told + count,
         lowest=jnp.where(usable, jnp.minimum(queue.lowest, value), queue.lowest),
     )
@@ -93,7 +103,15 @@ def record(
 
 
 def status(run: Run, problem: Problem) -> Array:
-    return control.status(run.best, run.progress, problem)
+    if run.pricing is None or problem.limits is None:
+        return control.status(run.best, run.progress, problem)
+    feasible = ~limits.unmet(run.pricing.answer.levels, run.pricing, problem.limits).any(axis=-1)
+    return control.status(run.pricing.answer, run.progress, problem, feasible)
+
+
+def answer(run: Run) -> Call:
+    """The best call; under nonlinear constraints, of the feasible ones."""
+    return run.best if run.pricing is None else run.pricing.answer
 
 
 def upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
@@ -103,7 +121,7 @@ def upcoming(run: Run, problem: Problem, size: int) -> tuple[Array, Array]:
     count = xp.minimum(queue.size - queue.told, control.budget_left(run.progress, problem))
     wanted = (ahead < count) & (status(run, problem) == Status.RUNNING)
     points = queue.points[xp.minimum(queue.told + ahead, len(queue.points) - 1)]
-    return xp.where(wanted[:, None], points, run.best.point[None]), wanted
+    return xp.where(wanted[:, None], points, answer(run).point[None]), wanted
 
 
 def is_due(run: Run) -> Array:
@@ -114,7 +132,7 @@ def awaits_iteration(run: Run) -> Array:
     return is_due(run) & ~(surveys.is_sizing(run) | surveys.is_checking(run))
 
 
-# What may follow a complete round, in order. The first that opens a round ends the planning.
+# What may follow a complete round, until the next is open.
 PHASES: tuple[Phase, ...] = (
     (lambda run: is_due(run) & surveys.is_sizing(run), surveys.resize),
     (awaits_iteration, iterate),
@@ -137,7 +155,9 @@ def adopt(run: Run, call: Call, problem: Problem, method: Method) -> Run:
     spacing = neighbours[problem.free_count // 2 + 1]
     radius = jnp.clip(spacing, 10 * problem.radius_final, problem.radius_init)
     run = run._replace(radii=run.radii._replace(radius=radius, resolution=radius))
-    learnt, _, _ = _learn(run, problem, method)
+    learnt, fit, _ = _learn(run, problem, method)
+    if run.pricing is not None:
+        learnt, _, _ = _minimise(learnt, fit, problem, method)
     return select(jnp.isfinite(learnt.model.hessian).all(), learnt, run)
 
 
@@ -167,6 +187,9 @@ def _learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit, Array]
     data = Data(run.archive, frame, model.carried(prior, turn, radii.radius), run.progress, habits)
 
     fit_once = functools.partial(method.form.fit, problem=problem)
+    if run.pricing is not None:
+        pricing = limits.carried(run.pricing, turn * radii.radius / prior.radius)
+        fit_once = functools.partial(limits.fit, fit_once, pricing, problem)
     if run.noise is None:
         fit, amplitude = fit_once(data), jnp.zeros_like(radii.radius)
     else:
@@ -178,6 +201,56 @@ def _learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit, Array]
     archive = model.after_fit(run.archive, fit)
     run = run._replace(shape=shape, radii=radii, model=fit.model, archive=archive, check=standing)
     return run, fit, amplitude
+
+
+def _minimise(run: Run, fit: Fit, problem: Problem, method: Method) -> tuple[Run, Fit, Step]:
+    """The model's step. Under nonlinear constraints it sets their price, and so every merit."""
+    wall = find_wall(run.archive, run.failures, fit.frame, fit.misfit)
+    if run.pricing is None or problem.limits is None:
+        return run, fit, method.form.minimise(fit, wall, problem)
+    step, pricing, fit = limits.minimise(
+        fit, run.pricing, wall, method.form, problem.limits, problem
+    )
+    archive = model.repriced(run.archive, limits.merit(run.archive.levels, pricing))
+    run = run._replace(pricing=pricing, model=fit.model, archive=archive)
+    if run.noise is None:
+        centre = model.call_in(archive, archive.centre)
+        pricing = limits.consider(pricing, centre, archive.used.any(), problem.limits)
+        run = run._replace(best=select(archive.used.any(), centre, run.best), pricing=pricing)
+    return run, fit, step
+
+
+def _scene(run: Run, fit: Fit, method: Method) -> Scene:
+    archive = run.archive if fit.limits is None else run.archive._replace(levels=fit.limits.levels)
+    return Scene(fit, run.radii, archive, run.failures, run.progress, run.round, method.habits)
+
+
+def _with_estimate(run: Run, best: Call, problem: Problem) -> Run:
+    if run.pricing is not None and problem.limits is not None:
+        run = run._replace(pricing=limits.adopt_estimate(run.pricing, best, problem.limits))
+    return run._replace(best=best)
+
+
+def _priced(
+    call: Call, run: Run, wanted: Array | bool, problem: Problem
+) -> tuple[Call, Array, Run]:
+    """The call with its merit for a value; what its round is to be told; and any new answer.
+
+    An average is of f itself, and a test of smoothness is of the Lagrangian.
+    """
+    if (pricing := run.pricing) is None or problem.limits is None:
+        return call, call.value, run
+    levels = jnp.append(call.value, call.levels)
+    call = call._replace(value=limits.merit(levels, pricing), levels=levels)
+    smooth = surveys.is_checking(run) & check.needs_smoothness(run.check)
+    reported = jnp.where(smooth, limits.lagrangian(levels, pricing), call.value)
+    reported = jnp.where(run.round.purpose == Purpose.ANCHOR, levels[0], reported)
+    counts = wanted & ((run.noise is None) | (run.progress.steps == 0))
+    return (
+        call,
+        reported,
+        run._replace(pricing=limits.consider(pricing, call, counts, problem.limits)),
+    )
 
 
 def _safeguard(

@@ -4,8 +4,18 @@ A model that was fitted to the last points agrees with them, so it cannot vouch 
 this works on NumPy arrays as well as JAX's. `machine.py` lists the stages.
 """
 
+from dfno_jax._core.check.crawl import suspect_crawl
+from dfno_jax._core.check.curvature import bends_of
 from dfno_jax._core.check.inquiry import Inquiry, check_rows
-from dfno_jax._core.check.machine import after_fit, begin, challenge, is_ready, keep_slopes, review
+from dfno_jax._core.check.machine import (
+    after_fit,
+    begin,
+    challenge,
+    is_ready,
+    keep_slopes,
+    needs_smoothness,
+    review,
+)
 from dfno_jax._core.check.rulings import ONWARD, Order, Ruling
 from dfno_jax._core.check.slopes import HIDDEN, inverse_of, spectrum_of
 
@@ -17,11 +27,14 @@ __all__ = [
     "Ruling",
     "after_fit",
     "begin",
+    "bends_of",
     "challenge",
     "check_rows",
     "inverse_of",
     "is_ready",
     "keep_slopes",
+    "needs_smoothness",
     "review",
     "spectrum_of",
+    "suspect_crawl",
 ]

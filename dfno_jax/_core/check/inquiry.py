@@ -11,9 +11,11 @@ from dfno_jax._core.state import (
     Archive,
     Call,
     Check,
+    Curvature,
     Differences,
     Failures,
     Model,
+    Pricing,
     Problem,
     Progress,
     Radii,
@@ -30,6 +32,8 @@ LONGEST = 1 / 3  # of the first radius: no test of smoothness goes farther
 class Inquiry(NamedTuple):
     check: Check
     differences: Differences | None
+    curvature: Curvature | None
+    pricing: Pricing | None
     round: Round
     archive: Archive
     failures: Failures
@@ -97,4 +101,4 @@ class Inquiry(NamedTuple):
 
 def check_rows(n: int) -> int:
     """The most points that a round of the check can have."""
-    return max(n + 7, 2 * n)
+    return max(n + 8, 2 * n)

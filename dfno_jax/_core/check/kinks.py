@@ -47,11 +47,16 @@ def polls(inquiry: Inquiry) -> Array:
     return xp.concatenate([edges, -edges])
 
 
+def gains_of(inquiry: Inquiry) -> Array:
+    """Which variables' polls found descent."""
+    rises = inquiry.rises[: 2 * len(inquiry.problem.free)]
+    return rises.reshape(2, -1).min(axis=0) < -inquiry.least_change
+
+
 def judge_polls(inquiry: Inquiry) -> Ruling:
     """A search by coordinates. Kinks often lie along the variables, and do not hinder that."""
     xp, check, scale = namespace(inquiry.check), inquiry.check, inquiry.frame.scale
-    rises = inquiry.rises[: 2 * len(scale)].reshape(2, -1).min(axis=0)
-    gains = rises < -inquiry.least_change
+    gains = gains_of(inquiry)
     strides = xp.where(gains, ONWARD * check.strides, check.strides / ONWARD)
     strides = xp.where(strides > tolerance(scale, inquiry.problem) * scale / 10, strides, 0)
     hopeful = (gains.any() | (check.tries > 0)) & (strides > 0).any() & (check.tries < MOST_POLLS)

@@ -95,13 +95,15 @@ def moves(inquiry: Inquiry) -> Array:
 def judge(inquiry: Inquiry) -> Ruling:
     check, problem, found = inquiry.check, inquiry.problem, _examine(inquiry)
     alone = inquiry.rises[len(LINE) + len(HEADING) :][: len(problem.free)]
-    flat = problem.free & inquiry.is_flat(alone, check.base.value)
+    # The Lagrangian is often flat, even in variables that the constraints determine.
+    priced = inquiry.pricing is not None
+    flat = problem.free & inquiry.is_flat(alone, check.base.value) & (not priced)
     blocked = check.blocked + number(found.blocked, check.blocked)
     inquiry = inquiry.having(flat=flat, blocked=blocked)
 
     walled_in = found.incomplete & ((blocked >= MOST_BLOCKED) | (check.tries >= MOST_TRIES))
     settled = found.smooth | (found.faint & (check.length >= LONGEST * problem.radius_init))
-    settled |= found.rough & inquiry.lenient
+    settled |= (found.rough & inquiry.lenient) | (found.faint & priced)
     descends = _descends(inquiry) & (settled | found.faint | found.incomplete)
     vouched = inquiry.lenient or inquiry.differences is not None
     misled = settled & ~_is_foretold(inquiry) & (not vouched)
@@ -112,6 +114,7 @@ def judge(inquiry: Inquiry) -> Ruling:
     return first_that_holds(
         [
             (descends, rulings.go_on(inquiry)),
+            (settled & _slides(inquiry), _look_wider(inquiry)),
             (walled_in, rulings.end(inquiry, Status.RESCUE_FAILED)),
             (misled & converged & ~check.refuted, _look_closer(inquiry)),
             (misled & acceptable & _has_sped_up(inquiry), _look_wider(inquiry)),
@@ -186,6 +189,19 @@ def _descends(inquiry: Inquiry) -> Array:
     slow = 10 * check.length * slow_gain(inquiry.progress.first_value, check.base.value)
     excused = xp.where(check.claim == int(Status.CONVERGED), 0, slow)
     return inquiry.gain > xp.maximum(inquiry.least_change, excused)
+
+
+def _slides(inquiry: Inquiry) -> Array:
+    """Whether the Lagrangian falls, by more than a curvature across the constraints explains.
+
+    That is descent along them, which the merit hides. It refutes only a claim that has gained.
+    """
+    if inquiry.pricing is None:
+        return namespace(inquiry.check).asarray(False)
+    explained = 2 * inquiry.foretold(inquiry.points).clip(max=0)
+    least = inquiry.least_change + inquiry.negligible
+    falls = (inquiry.check.tested & (inquiry.rises < explained - least)).any()
+    return falls & _has_sped_up(inquiry)
 
 
 def _look_closer(inquiry: Inquiry) -> Ruling:

@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.check import kinks, line, plateau, rulings, slopes
+from dfno_jax._core.check import (
+    crawl,
+    curvature,
+    feasibility,
+    kinks,
+    line,
+    plateau,
+    rulings,
+    slopes,
+)
 from dfno_jax._core.check.inquiry import Inquiry, check_rows
 from dfno_jax._core.check.rulings import Ruling
 from dfno_jax._core.control import Choice, Floor, tolerance
@@ -20,7 +29,7 @@ from dfno_jax._core.numerics import (
     switch,
 )
 from dfno_jax._core.space import Frame, admit, on_boundary
-from dfno_jax._core.state import Call, Check, Differences, Model, Problem, Slopes, Stage
+from dfno_jax._core.state import Call, Check, Curvature, Differences, Model, Problem, Slopes, Stage
 from dfno_jax._core.status import Status
 from dfno_jax._core.step import Step
 
@@ -42,11 +51,19 @@ def _parts(inquiry: Inquiry) -> dict[Stage, Part]:
         Stage.REPEAT: part(kinks.repeat, kinks.judge_repeat),
         Stage.SINGLES: part(kinks.polls, kinks.judge_polls),
         Stage.LOOK_BACK: part(plateau.moves, plateau.judge),
+        Stage.STRIDES: part(kinks.polls, crawl.judge),
     }
     if (differences := inquiry.differences) is not None:
         judge = functools.cache(lambda: slopes.judge(inquiry, differences))
         parts[Stage.SLOPES] = Part(lambda: slopes.moves(inquiry, differences.trial), judge)
         parts[Stage.HALVES] = Part(lambda: slopes.halves(inquiry, differences.trial), judge)
+    if (bends := inquiry.curvature) is not None:
+        parts[Stage.AXES] = Part(
+            lambda: curvature.axes(inquiry, bends), lambda: curvature.judge_axes(inquiry, bends)
+        )
+        parts[Stage.PAIRS] = Part(
+            lambda: curvature.pairs(inquiry, bends), lambda: curvature.judge_pairs(inquiry, bends)
+        )
     return parts
 
 
@@ -54,7 +71,10 @@ def review(inquiry: Inquiry, claimed: Array) -> Ruling:
     """Take up a claim that has just been made, or else judge the round of the present stage."""
     cases = {stage: part.judge for stage, part in _parts(inquiry).items()}
     key = namespace(claimed).where(claimed, np.int32(Stage.IDLE), inquiry.check.stage)
-    return switch(key, {Stage.IDLE: lambda: _take_up(inquiry), **cases})
+    ruling = switch(key, {Stage.IDLE: lambda: _take_up(inquiry), **cases})
+    if inquiry.curvature is None:
+        return ruling
+    return curvature.after_success(inquiry, inquiry.curvature, ruling)
 
 
 def challenge(inquiry: Inquiry) -> tuple[Array, Array]:
@@ -67,7 +87,9 @@ def challenge(inquiry: Inquiry) -> tuple[Array, Array]:
     }
     moves = switch(check.stage, cases)
     moves = xp.where(xp.isfinite(moves), moves, 0)
-    points = admit(base + moves, inquiry.frame.scale * check.length, problem)
+    points = admit(
+        base + moves, inquiry.visible(abs(moves).max(axis=0)) + inquiry.frame.stride, problem
+    )
     points = xp.where((moves == 0).all(axis=1)[:, None], base, points)
     earlier = xp.concatenate([base, points[:-1]])
     new = (points != base).any(axis=1) & (points != earlier).any(axis=1)
@@ -85,14 +107,24 @@ def _take_up(inquiry: Inquiry) -> Ruling:
         first = select(hopeful, slopes.enter(fresh, fresh.differences), first)
     # If f has never changed, the search for a slope has been made already.
     constant = (inquiry.model.ceiling == -np.inf) & (inquiry.progress.searches > 0)
-    constant &= inquiry.failures.total == 0
+    constant &= (inquiry.failures.total == 0) & (inquiry.pricing is None)
+    vetoes = []
+    if inquiry.pricing is not None and problem.limits is not None:
+        vetoes = feasibility.vetoes(inquiry, inquiry.pricing, problem.limits)
     return first_that_holds(
         [
+            (check.claim == int(Status.RUNNING), rulings.enter(fresh, Stage.STRIDES)),
+            *vetoes,
             (constant, rulings.end(inquiry.having(flat=problem.free), check.claim)),
             (check.stage == int(Stage.PASSED), rulings.end(inquiry, check.claim)),
         ],
         first,
     )
+
+
+def needs_smoothness(check: Check) -> Array:
+    stage = check.stage
+    return (stage == int(Stage.LINE)) | (stage == int(Stage.REPEAT)) | (stage >= int(Stage.AXES))
 
 
 def after_fit(check: Check, best: Call, model: Model, scale: Array, problem: Problem) -> Check:
@@ -131,8 +163,8 @@ def is_ready(
     return choice.short & (small | ~choice.useful) & (~passed | (differences.rank > 0))
 
 
-def begin(nothing: Call) -> tuple[Check, Differences]:
-    xp, (point, infinity, outputs) = namespace(nothing), nothing
+def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:
+    xp, (point, infinity, outputs, _) = namespace(nothing), nothing
     n, zero, none, no = (
         len(point),
         xp.zeros_like(infinity),
@@ -154,7 +186,9 @@ def begin(nothing: Call) -> tuple[Check, Differences]:
         flat=xp.zeros(n, bool),
         refuted=no,
         stalled_at=infinity,
+        returned_at=xp.full(2, infinity),
     )
     unknown = xp.full((n, len(outputs)), np.nan, point.dtype)
     blank = Slopes(xp.eye(n, dtype=point.dtype), unknown, check.flat, infinity)
-    return check, Differences(blank, blank, outputs, zero)
+    curvature = Curvature(0 * blank.moves, check.strides, 0 * blank.moves, infinity, none)
+    return check, Differences(blank, blank, outputs, zero), curvature

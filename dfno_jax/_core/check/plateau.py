@@ -8,7 +8,7 @@ from dfno_jax._core.check.rulings import Ruling
 from dfno_jax._core.numerics import namespace, select
 from dfno_jax._core.state import Stage
 
-BACK = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002)  # shares of the way that a flat variable has come
+BACK = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002, 0.0)  # shares of the way that a flat variable has come
 
 
 def look_back_or_uphold(inquiry: Inquiry) -> Ruling:
@@ -31,5 +31,10 @@ def moves(inquiry: Inquiry) -> Array:
 
 
 def judge(inquiry: Inquiry) -> Ruling:
-    off_plateau = inquiry.gain > inquiry.least_change + inquiry.negligible
-    return select(off_plateau, rulings.restart(inquiry), rulings.uphold(inquiry))
+    """A variable that responds farther out is on no plateau: its size was too small."""
+    least, value = inquiry.least_change + inquiry.negligible, inquiry.best.value
+    beyond = abs(inquiry.rises[len(BACK) : len(BACK) + 2])
+    undersized = ((beyond > least) & (beyond < float("inf"))).any() & inquiry.problem.automatic
+    undersized &= value < inquiry.check.stalled_at - least
+    afresh = rulings.restart(inquiry.having(stalled_at=value), rulings.Order.RESIZE)
+    return select((inquiry.gain > least) | undersized, afresh, rulings.uphold(inquiry))

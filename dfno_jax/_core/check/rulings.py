@@ -8,7 +8,7 @@ from jax import Array
 
 from dfno_jax._core.check.inquiry import Inquiry
 from dfno_jax._core.numerics import code, namespace, norm, select
-from dfno_jax._core.state import Check, Differences, Stage
+from dfno_jax._core.state import Check, Curvature, Differences, Stage
 from dfno_jax._core.status import Reason, Status
 
 ONWARD = 4.0  # times the move that refuted the claim
@@ -20,8 +20,10 @@ class Order(IntEnum):
     END = 1
     RESUME = 2  # the model learns from the check's points, and steps again
     ONWARD = 3  # likewise, after a point farther along the move that gained
-    RESHAPE = 4  # likewise, along the axes that the slopes were measured on
+    RESHAPE = 4  # likewise, along axes that the check has measured
     RESTART = 5  # in a round region, without the Hessian that led here
+    RESIZE = 6  # likewise, and with fresh sizes
+    RETURN = 7  # likewise, from the best feasible point
 
 
 class Ruling(NamedTuple):
@@ -29,12 +31,14 @@ class Ruling(NamedTuple):
 
     check: Check
     differences: Differences | None
+    curvature: Curvature | None
     order: Array
     status: Array
     reason: Array
     radius: Array
     resolution: Array
     penalty: Array  # values from here up count as failures
+    axes: Array | None  # (n, n), as rows, for RESHAPE; its radii are in those
 
 
 def _rule(inquiry: Inquiry, order: Order, stage: Stage | None = None) -> Ruling:
@@ -42,12 +46,14 @@ def _rule(inquiry: Inquiry, order: Order, stage: Stage | None = None) -> Ruling:
     return Ruling(
         check if stage is None else check._replace(stage=none + int(stage)),
         inquiry.differences,
+        inquiry.curvature,
         none + int(order),
         none + int(Status.RUNNING),
         inquiry.progress.reason,
         inquiry.radii.radius,
         inquiry.radii.resolution,
         inquiry.failures.penalty,
+        None if inquiry.differences is None and inquiry.curvature is None else inquiry.frame.axes,
     )
 
 
@@ -93,9 +99,9 @@ def go_on(inquiry: Inquiry) -> Ruling:
     return resume(inquiry, radius, radius, Order.ONWARD)
 
 
-def restart(inquiry: Inquiry) -> Ruling:
+def restart(inquiry: Inquiry, order: Order = Order.RESTART) -> Ruling:
     radius = RESTART * inquiry.problem.radius_init
-    return resume(inquiry, radius, radius, Order.RESTART)
+    return resume(inquiry, radius, radius, order)
 
 
 def is_early(inquiry: Inquiry) -> Array:

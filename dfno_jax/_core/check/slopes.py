@@ -14,7 +14,7 @@ from jax import Array
 from dfno_jax._core.check import line, rulings
 from dfno_jax._core.check.inquiry import LONGEST, Inquiry
 from dfno_jax._core.check.rulings import Order, Ruling
-from dfno_jax._core.model import outputs_at
+from dfno_jax._core.model import calls_at
 from dfno_jax._core.numerics import (
     divisor,
     first_that_holds,
@@ -130,7 +130,7 @@ def _read(inquiry: Inquiry) -> tuple[Array, Array]:
     """The moves as they were made, and how they changed the outputs: NaN where one failed."""
     xp, base, rows = namespace(inquiry.check), inquiry.check.base, len(inquiry.problem.free) + 1
     points, counted = inquiry.points[:rows], inquiry.check.tested[:rows, None]
-    changes = outputs_at(inquiry.archive, points) - base.outputs[None]
+    changes = calls_at(inquiry.archive, points, inquiry.rises[:rows]).outputs - base.outputs[None]
     counted = counted & xp.isfinite(base.outputs)[None]
     return points - base.point[None], xp.where(counted, changes, 0)
 
@@ -190,8 +190,7 @@ def _hand_over(inquiry: Inquiry, kept: Slopes) -> Ruling:
     xp, frame = namespace(kept), inquiry.frame
     lengths = norm(frame.locate(frame.centre[None] + kept.moves)) * frame.radius
     resolution = xp.minimum(lengths.max(), inquiry.radii.resolution)
-    # The order RESHAPE measures radii in moves.
     one = xp.ones_like(resolution)
-    reshaped = rulings.passed(inquiry, one, ONWARD * one, Order.RESHAPE)
+    reshaped = rulings.passed(inquiry, one, ONWARD * one, Order.RESHAPE)._replace(axes=kept.moves)
     mixed = inquiry.check.tries > 0
     return select(mixed, reshaped, rulings.passed(inquiry, resolution, ONWARD * lengths.max()))

@@ -46,9 +46,10 @@ def decide(
 
     length = norm(step.offset) * frame.radius
     visible = step.gain > problem.value_epsilon * jnp.abs(model.value) + tiny(step.gain)
-    useful = visible & scene.is_new(step.point)
+    useful = (visible | step.urgent) & scene.is_new(step.point)
     # Toward the least value that f can have, steps shrink fast and rightly so.
     plunges = (step.gain >= (model.value - floor.value) / 2) & (length >= floor.radius)
+    plunges |= step.urgent & ~outcome.disappointed
     short = ((length < SHORT * level) & ~plunges) | ~useful
     radii = Radii(jnp.where(short, level, frame.radius), level, floor.in_x)
 
@@ -84,7 +85,8 @@ def decide(
         radii=radii,
         short=short,
         useful=useful,
-        exhausted=(refines & fitted_there & ~untried) | (model.value == floor.value),
+        exhausted=(refines & fitted_there & ~untried)
+        | ((model.value == floor.value) & ~step.urgent),
         reason=floor.reason,
     )
 

@@ -25,4 +25,7 @@ def is_blind(scene: Scene, problem: Problem) -> Array:
     progress, stored = scene.progress, scene.archive.used.sum(dtype=jnp.int32)
     level = spread(scene.archive) <= problem.value_epsilon * jnp.abs(scene.fit.model.value)
     hopeful = (progress.steps == 0) & (progress.searches < sweep_length(problem))
+    archive = scene.archive  # constraints that change show the way, however level f is
+    same = archive.levels[:, 1:] == archive.levels[archive.centre, 1:][None]
+    level &= (same | ~archive.used[:, None]).all()
     return (stored == 0) | ((stored > problem.free_count) & level & hopeful)

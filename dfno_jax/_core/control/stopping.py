@@ -23,11 +23,17 @@ def budget_left(progress: Progress, problem: Problem) -> Array:
     return problem.max_evals - (progress.evaluations - problem.prepaid)
 
 
-def status(best: Call, progress: Progress, problem: Problem) -> Array:
+def status(
+    best: Call, progress: Progress, problem: Problem, feasible: Array | None = None
+) -> Array:
     """The method's verdict, or the user's limits. So a larger budget lets a run go on."""
     found = best.value < jnp.inf
     cut_short = (progress.verdict == Status.RUNNING) & (budget_left(progress, problem) <= 0)
-    cases = [
+    cases = []
+    if feasible is not None:
+        ended = cut_short | (progress.verdict != Status.RUNNING)
+        cases, found = [(ended & found & ~feasible, Status.INFEASIBLE)], found & feasible
+    cases += [
         (found & (best.value <= problem.objective_limit), Status.TARGET_REACHED),
         # Restarts have borne the run out, and it was only averaging further.
         (found & cut_short & (progress.reason == int(Reason.NOISE)), Status.CONVERGED),

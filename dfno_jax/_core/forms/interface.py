@@ -5,6 +5,7 @@ from typing import Protocol
 from jax import Array
 
 from dfno_jax._core.model import Data, Fit
+from dfno_jax._core.space import Slabs
 from dfno_jax._core.state import Call, Problem, Slopes
 from dfno_jax._core.step import Step, Wall
 
@@ -25,7 +26,7 @@ class Form(Protocol):
         """The fastest that the region should turn toward the Hessian: see `Habits`."""
 
     def read(self, point: Array, outcome: Array, problem: Problem) -> Call:
-        """The call in which the objective gave this."""
+        """The call in which the objective gave this, as yet without any levels."""
 
     def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
         """How much each of the calls differs from the base; and what would be a large response."""
@@ -41,6 +42,9 @@ class Form(Protocol):
 
     def minimise(self, fit: Fit, wall: Wall, problem: Problem) -> Step:
         """The trust-region step."""
+
+    def polish(self, fit: Fit, start: Array, step: Array, slabs: Slabs, problem: Problem) -> Array:
+        """Improve on a step u that a quadratic has led to from the start, within these slabs."""
 
     def slopes(self, fit: Fit, problem: Problem) -> Slopes | None:
         """The modelled slopes that the check must measure; None if it must test f itself."""

@@ -23,6 +23,7 @@ class Loss:
 
     name: str
     floor = 0.0
+    is_smooth = True
 
     def total(self, at: Tangent, problem: Problem) -> Array:
         if self.name == "linear":

@@ -1,5 +1,6 @@
 """An objective that gives many outputs, and a known cost of them."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -8,25 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dfno_jax._core.forms.kinks import past_kinks
 from dfno_jax._core.model import (
     Data,
     Design,
     Fit,
     Surfaces,
+    call_in,
     ceiling_after,
+    decrease,
     fit_of,
     fit_surfaces,
     on_free,
     screen_outputs,
 )
-from dfno_jax._core.numerics import first_largest, identity, norm, safe_norm, select
-from dfno_jax._core.space import Frame, admit
+from dfno_jax._core.numerics import first_largest, identity, norm, safe_norm, select, when
+from dfno_jax._core.space import Frame, Slabs, admit
 from dfno_jax._core.state import Archive, Call, Model, Problem, Slopes
-from dfno_jax._core.step import Step, Wall, trust_step
+from dfno_jax._core.step import Step, Wall, known_slabs, trust_step
 
 TURNING = 0.2  # outputs are near linear in any metric, and a long region hides their bends
 NEWTON_STEPS = 4
 BACKTRACK = (1.0, 0.4, 0.1, 0.01, 1e-4)  # shares of each that are tried on the model
+STALLED = 0.01  # of the gain: a last Newton step that promised more has met a kink
 
 
 class Tangent(NamedTuple):
@@ -41,6 +46,10 @@ class Cost(Protocol):
 
     @property
     def floor(self) -> float: ...
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known to have no kinks."""
 
     def total(self, at: Tangent, problem: Problem) -> Array: ...
 
@@ -79,7 +88,7 @@ class Outputs:
         return self.cost.floor
 
     def read(self, point: Array, outcome: Array, problem: Problem) -> Call:
-        return Call(point, self.cost.total(Tangent(outcome, point), problem), outcome)
+        return Call(point, self.cost.total(Tangent(outcome, point), problem), outcome, point[:0])
 
     def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
         return self.cost.respond(base, calls)
@@ -88,7 +97,7 @@ class Outputs:
         archive, frame, prior = data[:3]
         steps, level = frame.locate(archive.points), archive.values[archive.centre]
         distances, outputs = norm(steps), archive.outputs[archive.centre]
-        harmless = self.cost.harmless(Call(frame.centre, level, outputs), prior)
+        harmless = self.cost.harmless(call_in(archive, archive.centre), prior)
         changes, used = screen_outputs(archive, distances, harmless)
         design = Design.of(steps, used, problem)
         surfaces, regression = fit_surfaces(changes, design, data, problem)
@@ -127,22 +136,54 @@ class Outputs:
         """Newton's method on the model, each step of which is a trust-region subproblem."""
         frame = fit.frame
 
-        def improve(last: Step, _: None) -> tuple[Step, None]:
+        def improve(last: Step, _: None) -> tuple[Step, Array]:
             gradient, hessian = self.derivatives(fit, last.offset, problem)
             model = fit.model._replace(gradient=gradient - hessian @ last.offset, hessian=hessian)
             step = trust_step(model, frame, wall, problem)
-            shares = np.array(BACKTRACK, step.gain.dtype)[:, None]
-            points = step.point[None] + (1 - shares) * (last.point - step.point)[None]
-            points = admit(points, frame.stride, problem)
-            offsets = frame.locate(points)
-            gains = jax.vmap(lambda offset: self.decrease(fit, offset, problem))(offsets)
-            best = first_largest(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
-            step = step._replace(point=points[best], offset=offsets[best], gain=gains[best])
-            return select((step.gain > last.gain) | (last.gain == -jnp.inf), step, last), None
+            promise = step.gain - decrease(model, last.offset)
+            step = self._best_of(step, _between(last.point, step.point), fit, problem)
+            return select((step.gain > last.gain) | (last.gain == -jnp.inf), step, last), promise
 
         zero, no = jnp.zeros_like(frame.centre), jnp.zeros_like(problem.free)
-        still = Step(frame.centre, zero, zero[0] - jnp.inf, no, wall, no[0], identity(zero))
-        return lax.scan(improve, still, length=NEWTON_STEPS)[0]
+        still = Step(frame.centre, zero, zero[0] - jnp.inf, no, wall, no[0], identity(zero), no[0])
+        step, promises = lax.scan(improve, still, length=NEWTON_STEPS)
+        if self.cost.is_smooth:
+            return step
+
+        def search(step: Step) -> Step:
+            gain_at = functools.partial(self.decrease, fit, problem=problem)
+            slabs = known_slabs(frame, wall, problem)
+            point = frame.centre + frame.displace(
+                past_kinks(gain_at, step.offset, slabs, fit, problem)
+            )
+            # That search only approaches a bound, so a point on those nearby is tried first.
+            near = STALLED**2 * norm(frame.locate(point)) * frame.reach
+            snapped = jnp.where(point - problem.lower <= near, problem.lower, point)
+            snapped = jnp.where(problem.upper - point <= near, problem.upper, snapped)
+            return self._best_of(step, jnp.stack([snapped, point, step.point]), fit, problem)
+
+        return when(_is_stalled(promises[-1], step.gain, fit, problem), search, step)
+
+    def polish(self, fit: Fit, start: Array, step: Array, slabs: Slabs, problem: Problem) -> Array:
+        gain_at = functools.partial(self.decrease, fit, problem=problem)
+        offsets = _between(start, step)
+        gains = jax.vmap(gain_at)(offsets)
+        # The constraints' curvature may have made a worse f the better step.
+        step = offsets[first_largest(jnp.isfinite(gains))]
+        if self.cost.is_smooth:
+            return step
+        gain = gain_at(step)
+        stalled = _is_stalled(
+            jnp.abs(decrease(fit.model, step) - gain) / 10, jnp.abs(gain), fit, problem
+        )
+        return when(stalled, lambda _: past_kinks(gain_at, start, slabs, fit, problem), step)
+
+    def _best_of(self, step: Step, points: Array, fit: Fit, problem: Problem) -> Step:
+        points = admit(points, fit.frame.stride, problem)
+        offsets = fit.frame.locate(points)
+        gains = jax.vmap(lambda offset: self.decrease(fit, offset, problem))(offsets)
+        best = first_largest(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
+        return step._replace(point=points[best], offset=offsets[best], gain=gains[best])
 
     def slopes(self, fit: Fit, problem: Problem) -> Slopes:
         frame, free = fit.frame, problem.free
@@ -168,3 +209,12 @@ class Outputs:
         nearness = jnp.where(used, 1 / (1 + distances**4), 0)
         offset = nearness @ jnp.where(used, archive.values - smoothed, 0) / nearness.sum()
         return jnp.where(used, smoothed + offset, jnp.inf)
+
+
+def _between(start: Array, end: Array) -> Array:
+    shares = np.array(BACKTRACK, start.dtype)[:, None]
+    return end[None] + (1 - shares) * (start - end)[None]
+
+
+def _is_stalled(promise: Array, gain: Array, fit: Fit, problem: Problem) -> Array:
+    return promise > STALLED * gain + 100 * problem.value_epsilon * jnp.abs(fit.model.value)

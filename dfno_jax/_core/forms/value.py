@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from dfno_jax._core.model import Data, Fit, decrease, fit_values
-from dfno_jax._core.numerics import namespace
+from dfno_jax._core.space import Slabs
 from dfno_jax._core.state import Call, Problem
 from dfno_jax._core.step import Step, Wall, trust_step
 
@@ -20,7 +20,7 @@ class Value:
     turning = math.inf
 
     def read(self, point: Array, outcome: Array, problem: Problem) -> Call:
-        return Call(point, problem.sign * outcome, namespace(point).zeros(0, point.dtype))
+        return Call(point, problem.sign * outcome, point[:0], point[:0])
 
     def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
         return calls.value - base.value, abs(base.value)
@@ -36,6 +36,9 @@ class Value:
 
     def minimise(self, fit: Fit, wall: Wall, problem: Problem) -> Step:
         return trust_step(fit.model, fit.frame, wall, problem)
+
+    def polish(self, fit: Fit, start: Array, step: Array, slabs: Slabs, problem: Problem) -> Array:
+        return step
 
     def slopes(self, fit: Fit, problem: Problem) -> None:
         return None

@@ -29,6 +29,7 @@ def insert(archive: Archive, call: Call, usable: Array, margin: Array, problem: 
         put(archive.points, slot, call.point),
         put(archive.values, slot, value),
         put(archive.outputs, slot, call.outputs),
+        put(archive.levels, slot, call.levels),
         put(archive.ages + number(usable, value), slot, 0.0),
         put(archive.distances, slot, 0.0),
         jnp.where(leads, slot, archive.centre),
@@ -46,17 +47,48 @@ def find_slot(archive: Archive, point: Array) -> tuple[Array, Array]:
     return matches.argmax().astype(np.int32), matches.any()
 
 
-def outputs_at(archive: Archive, points: Array) -> Array:
-    """A row for each point, of NaN if it is not stored. This works on NumPy arrays too."""
+def call_in(archive: Archive, slot: Array) -> Call:
+    return Call(*(column[slot] for column in archive[:4]))
+
+
+def calls_at(archive: Archive, points: Array, values: Array) -> Call:
+    """These calls, with their outputs and levels: NaN where they are not stored.
+
+    This works on NumPy arrays too.
+    """
     matches = (points[:, None] == archive.points[None]).all(axis=2) & archive.used[None]
-    rows = archive.outputs[matches.argmax(axis=1)]
-    return namespace(rows).where(matches.any(axis=1)[:, None], rows, np.nan)
+    xp, stored = namespace(matches), call_in(archive, matches.argmax(axis=1))
+    return Call(
+        points,
+        values,
+        *(xp.where(matches.any(axis=1)[:, None], rows, np.nan) for rows in stored[2:]),
+    )
 
 
 def forget_from(archive: Archive, penalty: Array) -> Archive:
     """Without the values from this one up."""
     values = archive.values
     return archive._replace(values=namespace(values).where(values < penalty, values, np.inf))
+
+
+def centred_on(archive: Archive, call: Call) -> Archive:
+    """With this call for its centre, over the present one unless it is stored. NumPy's too."""
+    xp, (slot, stored) = namespace(archive, call), find_slot(archive, call.point)
+    slot = xp.where(stored, slot, archive.centre)
+    chosen = xp.arange(len(archive.values), dtype=np.int32) == slot
+    points, values, outputs, levels = (
+        xp.where(chosen.reshape(-1, *[1] * entry.ndim), entry[None], column)
+        for column, entry in zip(archive[:4], map(xp.asarray, call), strict=True)
+    )
+    return archive._replace(
+        points=points, values=values, outputs=outputs, levels=levels, centre=slot
+    )
+
+
+def repriced(archive: Archive, values: Array) -> Archive:
+    return archive._replace(
+        values=jnp.where(archive.used & jnp.isfinite(values), values, archive.values)
+    )
 
 
 def after_fit(archive: Archive, fit: Fit) -> Archive:

@@ -6,6 +6,7 @@ held as weights on the stored points.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +45,10 @@ class Surfaces(NamedTuple):
         bends = (steps @ step)[:, None] * steps + (self._singles * (normals @ step)[None]) @ normals
         turn = bends.T @ weights
         return step @ (slopes + turn), slopes + 2 * turn
+
+    def hessians(self) -> Array:
+        """(r, n, n)."""
+        return jax.vmap(self.hessian)(jnp.eye(self.weights.shape[1], dtype=self.weights.dtype))
 
     def hessian(self, shares: Array) -> Array:
         """That of the outputs' sum, in these shares."""

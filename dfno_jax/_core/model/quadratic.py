@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     misfit: Array  # the data's distance from the prior, in units of f
     log_volume: Array  # what the likelihood loses besides the misfit
     detail: Any = None  # whatever the form of the objective keeps for its step
+    limits: Any = None  # likewise, the models of any nonlinear constraints
 
 
 def decrease(model: Model, step: Array) -> Array:

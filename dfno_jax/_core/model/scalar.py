@@ -22,7 +22,7 @@ def fit_values(data: Data, problem: Problem) -> Fit:
     values, last, unit = _in_common_units(rises, level, prior)
 
     evidence = jnp.minimum(design.freedom, number(progress.steps, level))
-    candidates = hypotheses.candidates(values, distances, used, evidence, last, habits.adaptive)
+    candidates = hypotheses.candidates(values, distances, used, evidence, last, habits.warps)
     kernel = build_kernel(design.steps, prior.hessian, frame.normals, problem, habits.adaptive)
     regression = regress_on(
         design,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.control import Choice, Scene
-from dfno_jax._core.model import find_slot, spread
+from dfno_jax._core.model import call_in, find_slot, spread
 from dfno_jax._core.noise.level import is_settled
 from dfno_jax._core.numerics import code, number, select
 from dfno_jax._core.space import random_point
@@ -79,11 +79,11 @@ def estimate(average: Average, scene: Scene, amplitude: Array, problem: Problem)
     settled = is_settled(average, problem) & (average.draws > FEW_DRAWS)
     point = jnp.where(settled, average.anchor.point, model.centre)
     slot, stored = find_slot(archive, point)
-    outputs = archive.outputs[jnp.where(stored, slot, archive.centre)]
+    call = call_in(archive, jnp.where(stored, slot, archive.centre))
     # The lowest of many fitted values is too low, by about its own error.
     fitted = model.value, 2**0.5 * amplitude * jnp.sqrt(jnp.abs(fit.value_variance))
     value, error = select(settled, (average.value, model.noise * jnp.sqrt(average.share)), fitted)
-    return Estimate(Call(point, value, outputs), error, settled)
+    return Estimate(call._replace(point=point, value=value), error, settled)
 
 
 def _restart_point(choice: Choice, scene: Scene, problem: Problem) -> Choice:

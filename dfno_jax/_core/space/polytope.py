@@ -1,6 +1,6 @@
-"""Two tools for planes: the nearest point between them, and directions along them.
+"""Tools for planes: the nearest point between them, and directions along them.
 
-Both work on NumPy arrays as well as JAX's.
+All work on NumPy arrays as well as JAX's.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, norm
+from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, norm, normalise
 
 DEPENDENT = 0.45  # a unit row within epsilon to this power of the others' span lies in it
 VISITS = 6  # for each variable: the most times that the active set changes
@@ -20,6 +20,17 @@ class Slabs(NamedTuple):
     normals: Array  # (c, n), rows of length 1, or 0
     below: Array  # (c,)
     above: Array  # (c,)
+
+    def seen_from(self, point: Array) -> "Slabs":
+        """For moves from a point that meets them, but for rounding."""
+        levels = self.normals @ point
+        return Slabs(
+            self.normals, (self.below - levels).clip(max=0), (self.above - levels).clip(min=0)
+        )
+
+    def joined(self, other: "Slabs") -> "Slabs":
+        xp = namespace(self, other)
+        return Slabs(*(xp.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
 class Projection(NamedTuple):
@@ -148,3 +159,20 @@ def movers(tableau: Tableau) -> Array:
     """(n, c): column j changes row j by 1 and no other pivot's row; 0 if j is no pivot's."""
     xp, (directions, rates, pivots) = namespace(tableau), tableau
     return directions @ xp.where(pivots, 1 / xp.where(pivots, rates, 1), 0).T
+
+
+def span_along(normals: Array, projector: Array) -> Array:
+    """The projector, less the directions of these unit rows: Gram and Schmidt's method."""
+    xp = namespace(normals, projector)
+
+    def remove(projector: Array) -> Array:
+        parts = normals @ projector
+        direction = normalise(parts[norm(parts).argmax()] @ projector)
+        return projector - xp.outer(direction, direction)
+
+    def goes_on(projector: Array) -> Array:
+        return (norm(normals @ projector).max() > epsilon(normals) ** DEPENDENT) & (
+            projector.trace() > 0.5
+        )
+
+    return loop_while(goes_on, remove, projector, xp)

@@ -2,16 +2,27 @@
 
 from dfno_jax._core.start.blank import begin
 from dfno_jax._core.start.first_points import first_rows
-from dfno_jax._core.start.sizing import begin_sizing, guess_sizes, resize, trial_points
+from dfno_jax._core.start.sizing import (
+    call_in_question,
+    guess_at,
+    guess_sizes,
+    is_stale,
+    resize,
+    review_sizes,
+    trial_points,
+)
 from dfno_jax._core.start.warm import as_noisy, reopen
 
 __all__ = [
     "as_noisy",
     "begin",
-    "begin_sizing",
+    "call_in_question",
     "first_rows",
+    "guess_at",
     "guess_sizes",
+    "is_stale",
     "reopen",
     "resize",
+    "review_sizes",
     "trial_points",
 ]

@@ -5,7 +5,7 @@ This works on NumPy arrays as well as JAX's, which spares the host drivers a com
 
 import numpy as np
 
-from dfno_jax._core import check, noise
+from dfno_jax._core import check, limits, noise
 from dfno_jax._core.method import Method
 from dfno_jax._core.model import rounded
 from dfno_jax._core.numerics import namespace
@@ -31,13 +31,15 @@ def begin(problem: Problem, method: Method) -> Run:
     zero, infinity, none = xp.zeros((), dtype), xp.full((), np.inf, dtype), xp.zeros((), np.int32)
     points, size = first_points(start, problem.scale, problem, method)
     rows = max(len(points), method.round_size, check.check_rows(n))
-    no, nothing = xp.asarray(False), Call(start, infinity, xp.full(r, np.nan, dtype))
-    idle, differences = check.begin(nothing)
+    k = 0 if problem.limits is None else 1 + len(problem.limits.lower)
+    nothing = Call(start, infinity, xp.full(r, np.nan, dtype), xp.full(k, np.nan, dtype))
+    no, (idle, differences, curvature) = xp.asarray(False), check.begin(nothing)
     return Run(
         archive=Archive(
             points=xp.tile(start, (m, 1)),
             values=xp.full(m, infinity),
             outputs=xp.zeros((m, r), dtype),
+            levels=xp.zeros((m, k), dtype),
             ages=xp.zeros(m, dtype),
             distances=xp.zeros(m, dtype),
             centre=none,
@@ -85,14 +87,14 @@ def begin(problem: Problem, method: Method) -> Run:
             slow_steps=none,
             dwell=none,
             overtime=none,
-            milestone=infinity,
-            milestone_at=none,
             first_value=infinity,
             verdict=none,
             reason=none,
         ),
-        sizing=begin_sizing(nothing, problem.scale, problem),
+        sizing=begin_sizing(nothing, problem.scale, none, problem),
         check=idle,
         differences=differences if r else None,
+        curvature=curvature if method.likelihood else None,
+        pricing=problem.limits and limits.begin(nothing, problem.limits),
         noise=noise.begin(nothing) if method.noisy else None,
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core.method import Method
-from dfno_jax._core.model import outputs_at
+from dfno_jax._core.model import calls_at
 from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, select
 from dfno_jax._core.space import along_variables, toward_room
 from dfno_jax._core.state import Archive, Call, Problem, Round, Sizing
@@ -23,7 +23,10 @@ LEAP = 30.0  # the factor of a shorter trial, and of a first longer one; further
 LONGEST_LEAP = 1e8
 WEAK = 1e-3  # of the largest response: a smaller one calls for a longer step,
 FAINT = 1e-4  # as does any under this share of a large one, when none is larger
+MODEST = 1e-2  # of the largest response: what a variable that is weak by nature is brought to
 CLEAR = 5.0  # standard deviations: under noise, a smaller response calls for a longer step
+REVIEW = 20  # times n + 1 evaluations: most runs have ended by then
+STALE = 10.0  # a guess that has changed by this factor was made in another landscape
 PROPORTIONAL = 3.0  # responses that are in proportion within this factor are so
 
 
@@ -32,7 +35,8 @@ class Gauge(NamedTuple):
 
     floor: Array  # the least that is more than noise or rounding
     large: Array  # any more, and the step may have left what it should explore
-    largest: Array  # of those that are not
+    steep: Array  # (n,): which responses are larger, and may yet get a shorter step
+    largest: Array  # of the others
     aim: Array  # what a longer step should give
 
     @classmethod
@@ -40,9 +44,10 @@ class Gauge(NamedTuple):
         xp, response = namespace(sizing), sizing.response
         floor = CLEAR * sizing.noise + 100 * problem.value_epsilon * level
         large = level + LEAP * sizing.noise + xp.where(response < 0, -response, 0).max()
-        largest = xp.where(response <= large, abs(response), 0).max()
+        steep = (response > large) & (sizing.size / LEAP > sizing.least)
+        largest = xp.where(steep | xp.isinf(response), 0, abs(response).clip(max=large)).max()
         aim = xp.maximum(xp.where(largest < FAINT * level, level / 10, largest), floor)
-        return cls(floor, large, largest, xp.where(sizing.noise > FAINT * aim, floor, aim))
+        return cls(floor, large, steep, largest, xp.where(sizing.noise > FAINT * aim, floor, aim))
 
 
 def guess_sizes(start: Array, lower: Array, upper: Array) -> Array:
@@ -55,11 +60,12 @@ def guess_sizes(start: Array, lower: Array, upper: Array) -> Array:
     return xp.where((half > 0) & (2 * half <= WIDE_BOX * hint), half, own)
 
 
-def begin_sizing(base: Call, scale: Array, problem: Problem) -> Sizing:
+def begin_sizing(base: Call, scale: Array, evaluations: Array, problem: Problem) -> Sizing:
     """For a first round from this base. Its value is infinite if that round is to find it."""
     xp = namespace(base, problem)
     return Sizing(
         rounds_left=xp.where(problem.automatic, np.int32(ROUNDS), np.int32(0)),
+        review_at=next_review(evaluations, problem),
         base=base,
         noise=problem.noise_level,
         size=scale,
@@ -71,6 +77,38 @@ def begin_sizing(base: Call, scale: Array, problem: Problem) -> Sizing:
         # A start that is small by accident may go to 1 at once, and 0 gives no hint at all.
         leap=xp.where(base.point == 0, LEAP**3, (1 / scale).clip(min=LEAP)),
     )
+
+
+def next_review(evaluations: Array, problem: Problem) -> Array:
+    """Only sizes that were found are questioned, and only in a run that can tell slow steps."""
+    questioned = problem.automatic & (problem.max_slow_steps > 0)
+    due = evaluations + REVIEW * (problem.free_count + 1)
+    return namespace(evaluations, problem).where(questioned, due, np.iinfo(np.int32).max)
+
+
+def guess_at(point: Array, problem: Problem) -> Array:
+    plain = namespace(point, problem).where(problem.logarithmic, 0, point)
+    return guess_sizes(plain, problem.lower, problem.upper)
+
+
+def is_stale(sizing: Sizing, best: Call, problem: Problem) -> Array:
+    """Whether a variable has changed its order of magnitude since the sizes were found."""
+    then, now = guess_at(sizing.base.point, problem), guess_at(best.point, problem)
+    return (problem.free & ((now > STALE * then) | (then > STALE * now))).any()
+
+
+def review_sizes(sizing: Sizing, best: Call, evaluations: Array, problem: Problem) -> Sizing:
+    """Begin afresh at the best point, if the sizes were called in question."""
+    fresh = begin_sizing(best, guess_at(best.point, problem), evaluations, problem)
+    fresh = fresh._replace(rounds_left=fresh.rounds_left - 1)  # its base needs no round
+    unchanged = sizing._replace(review_at=next_review(evaluations, problem))
+    return select(sizing.review_at == 0, fresh, unchanged)
+
+
+def call_in_question(sizing: Sizing, problem: Problem) -> Sizing:
+    """Have the sizes found afresh, unless they were given."""
+    due = namespace(sizing).where(problem.automatic, 0 * sizing.review_at, sizing.review_at)
+    return sizing._replace(review_at=due)
 
 
 def trial_points(sizing: Sizing, problem: Problem) -> Array:
@@ -93,9 +131,7 @@ def resize(
         from_top(xp.where(first, xp.roll(each, -1, axis=0), each), sizing.trial > 0)
         for each in (ended.points, ended.values)
     )
-    response, level = method.form.respond(
-        sizing.base, Call(points, values, outputs_at(archive, points))
-    )
+    response, level = method.form.respond(sizing.base, calls_at(archive, points, values))
     response = xp.where(values < np.inf, xp.where(xp.isnan(response), level, response), np.inf)
     judged = _judge_trials(sizing, response, Gauge.of(sizing, level, problem))
     rises = xp.where(
@@ -116,13 +152,11 @@ def _after_first_round(
 ) -> Sizing:
     """Take the base's call, and the noise, from the round."""
     xp, base, noise = namespace(sizing), sizing.base, sizing.noise
-    first = Call(base.point, ended.values[0], outputs_at(archive, base.point[None])[0])
+    first = Call(*(column[0] for column in calls_at(archive, base.point[None], ended.values[:1])))
     base = select(xp.isfinite(base.value), base, first)
     if repeats := method.habits.repeats:
         rows = problem.free_count + 1 + xp.arange(repeats, dtype=np.int32)
-        calls = Call(
-            ended.points[rows], ended.values[rows], outputs_at(archive, ended.points[rows])
-        )
+        calls = calls_at(archive, ended.points[rows], ended.values[rows])
         gaps = xp.where(xp.isfinite(calls.value), calls.value - base.value, 0)
         gaps, responses = xp.append(gaps, 0), method.form.respond(base, calls)[0]
         responses = xp.append(xp.where(xp.isfinite(responses), responses, 0), 0)
@@ -177,13 +211,14 @@ def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
 def _next_trials(sizing: Sizing, gauge: Gauge, level: Array) -> Array:
     """The size to try for each variable; 0 where it is settled."""
     xp, response, size = namespace(sizing), abs(sizing.response), sizing.size
-    steep, felt = sizing.response > gauge.large, response > gauge.floor
-    weak = (response <= WEAK * gauge.largest) | ~felt
-    weak |= (gauge.largest < FAINT * level) & ~steep.any()
-    wanted = gauge.aim / xp.where(felt, response, gauge.floor / CLEAR)
+    felt, faint = response > gauge.floor, (gauge.largest < FAINT * level) & ~gauge.steep.any()
+    weak = (response <= WEAK * gauge.largest) | ~felt | faint
     reached = xp.where(felt, size, xp.maximum(size, sizing.least))
-    longer = xp.minimum(
-        reached * xp.where(wanted > 0, wanted, np.inf).clip(max=sizing.leap), sizing.most
-    )
+    wanted = gauge.aim / xp.where(felt, response, gauge.floor / CLEAR)
+    wanted = xp.where(wanted > 0, wanted, np.inf)
+    # A size under 1 may be an accident. Past 1, a variable that is weak beside others may be so
+    # by nature, and need only be felt.
+    wanted = xp.where(faint, wanted, xp.maximum(wanted.clip(max=1 / reached), MODEST * wanted))
+    longer = xp.minimum(reached * wanted.clip(max=sizing.leap), sizing.most)
     trial = xp.where(weak & (longer > PROPORTIONAL * reached), longer, 0)
-    return xp.where(steep & (size / LEAP > sizing.least), size / LEAP, trial)
+    return xp.where(gauge.steep, size / LEAP, trial)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from dfno_jax._core.limits import merit
 from dfno_jax._core.method import Method
 from dfno_jax._core.start.blank import begin
 from dfno_jax._core.start.first_points import first_points
@@ -26,7 +27,7 @@ def reopen(run: Run, point: Array, problem: Problem, method: Method) -> Run:
     base, scale = run.best, run.shape.scale
     points, size = first_points(base.point, scale, problem, method)
     points[0] = point
-    run = run._replace(sizing=begin_sizing(base, scale, problem))
+    run = run._replace(sizing=begin_sizing(base, scale, run.progress.evaluations, problem))
     return run._replace(round=run.round.reopened(points, size, Purpose.START))
 
 
@@ -46,12 +47,15 @@ def as_noisy(smooth: Run, calls: list[Call], problem: Problem, method: Method) -
     """
     run = begin(problem._replace(start=smooth.best.point, scale=smooth.shape.scale), method)
     archive: Any = run.archive
+    if smooth.pricing is not None:
+        calls = [call._replace(value=merit(call.levels, smooth.pricing)) for call in calls]
     for age, call in enumerate(calls[::-1]):
         archive.points[age], archive.values[age], archive.ages[age] = call.point, call.value, age
-        archive.outputs[age] = call.outputs
+        archive.outputs[age], archive.levels[age] = call.outputs, call.levels
     return run._replace(
         archive=archive._replace(centre=np.int32(archive.values.argmin())),
         failures=smooth.failures,
+        pricing=smooth.pricing and smooth.pricing._replace(hessians=0 * smooth.pricing.hessians),
         model=run.model._replace(ceiling=smooth.model.ceiling),
         best=smooth.best,
         progress=smooth.progress._replace(verdict=run.progress.verdict, reason=run.progress.reason),

@@ -32,6 +32,7 @@ class Face(NamedTuple):
     step: Array  # (n,)
     sides: Array  # (c,): -1 when held below, 1 when held above, else 0
     projector: Array  # (n, n), onto the directions that stay on the face
+    forces: Array  # (c,): the multipliers, such that the gradient + forces @ normals is radial
 
 
 def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Array]:
@@ -59,22 +60,26 @@ def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Ar
 
 
 def constrained_step(
-    gradient: Array, hessian: Array, slabs: Slabs, sides: Array | None = None
+    gradient: Array,
+    hessian: Array,
+    slabs: Slabs,
+    sides: Array | None = None,
+    start: Array | None = None,
 ) -> Face:
-    """Minimise a quadratic over the unit ball and the slabs, which u = 0 meets.
+    """Minimise a quadratic over the unit ball and the slabs, which the start meets, or else 0.
 
     Independent rows come with a first guess of their `sides`. Without one, any number of rows may
     depend on one another, or meet in a vertex.
     """
-    gradient, hessian, _ = normalised(gradient, hessian)
+    gradient, hessian, size = normalised(gradient, hessian)
     unit = identity(hessian)
     normals, below, above = slabs
-    general, first = sides is None, jnp.zeros_like(gradient)
+    general, first = sides is None, jnp.zeros_like(gradient) if start is None else start
     if sides is None:
-        first, sides = _projected_descent(gradient, hessian, slabs)
+        first, sides = _projected_descent(gradient + hessian @ first, hessian, slabs, first)
 
     def improve(carry: tuple[Face, Array, Array]) -> tuple[Face, Array, Array]:
-        (step, sides, _), visited, _ = carry
+        (step, sides, _, _), visited, _ = carry
         active, held = normals * jnp.abs(sides)[:, None], jnp.abs(sides)
         if general:  # at most n are held
             active, held = (to_top(each, sides != 0)[0][: len(step)] for each in (active, held))
@@ -99,23 +104,24 @@ def constrained_step(
         step += jnp.clip(shares.min(), 0, 1) * move
         force = across @ (gradient + hessian @ step + multiplier * step)
         force = solve_lower(factor, force, transposed=True)
-        pull = jnp.where(
-            below < above, sides * (from_top(force, sides != 0) if general else force), 0
-        )
+        force = jnp.where(sides != 0, from_top(force, sides != 0) if general else force, 0)
+        pull = jnp.where(below < above, sides * force, 0)
         changed = blocked | (pull.max() > 16 * epsilon(step))
         index = first_largest(jnp.where(blocked, -shares, pull))
         sides = jnp.where(changed, put(sides, index, jnp.where(blocked, jnp.sign(rate), 0)), sides)
-        return Face(step, sides, projector), visited + 1, changed
+        return Face(step, sides, projector, -size * force), visited + 1, changed
 
     most = 3 * len(first) + 10 if general else min(2 * len(sides) + 2, MOST_FACES)
-    start = Face(first, sides, unit), jnp.int32(0), jnp.bool_(True)
-    return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, start)[0]
+    carry = Face(first, sides, unit, jnp.zeros_like(sides)), jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, carry)[0]
 
 
-def _projected_descent(gradient: Array, hessian: Array, slabs: Slabs) -> tuple[Array, Array]:
+def _projected_descent(
+    gradient: Array, hessian: Array, slabs: Slabs, start: Array
+) -> tuple[Array, Array]:
     """A short step downhill, and the rows that hold it. It leaves a crowded vertex in one go."""
     direction = normalise(gradient)
     length = norm(gradient) / jnp.maximum(norm(norm(hessian)), 2 * norm(gradient))
-    length = jnp.where(length > 0, length, 0)
-    found = project(-length * direction, slabs, 100 * epsilon(gradient) * length)
-    return found.point, found.sides
+    length = jnp.where(length > 0, jnp.minimum(length, 1 - norm(start)), 0).clip(min=0)
+    found = project(-length * direction, slabs.seen_from(start), 100 * epsilon(gradient) * length)
+    return start + found.point, found.sides

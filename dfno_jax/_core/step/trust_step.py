@@ -7,7 +7,7 @@ from jax import Array
 
 from dfno_jax._core.model import decrease, on_free
 from dfno_jax._core.numerics import identity, number, unit_sized
-from dfno_jax._core.space import Frame, Polytope, Slabs, admit, polytope_of
+from dfno_jax._core.space import Frame, Slabs, admit, polytope_of
 from dfno_jax._core.state import Model, Problem
 from dfno_jax._core.step.subproblem import Face, constrained_step
 from dfno_jax._core.step.wall import Wall
@@ -23,18 +23,19 @@ class Step(NamedTuple):
     wall: Wall
     walled: Array  # whether the wall holds it
     projector: Array  # (n, n)
+    urgent: Array  # whether it is to be taken however short it is
 
 
 def trust_step(model: Model, frame: Frame, wall: Wall, problem: Problem) -> Step:
     """Minimise the model over the region and the feasible set, on the safe side of the wall."""
-    if polytope := polytope_of(problem):
-        point, held, face = _among_rows(model, frame, wall, polytope, problem)
-    else:
-        point, held, face = _in_box(model, frame, wall, problem)
+    solve = _in_box if problem.rows is None else _among_rows
+    point, held, face = solve(model, frame, wall, problem)
     point = admit(point, frame.stride, problem)
     offset = frame.locate(point)
     walled = face.sides[-1] != 0
-    return Step(point, offset, decrease(model, offset), held, wall, walled, face.projector)
+    return Step(
+        point, offset, decrease(model, offset), held, wall, walled, face.projector, jnp.bool_(False)
+    )
 
 
 def _in_box(model: Model, frame: Frame, wall: Wall, problem: Problem) -> tuple[Array, Array, Face]:
@@ -50,20 +51,28 @@ def _in_box(model: Model, frame: Frame, wall: Wall, problem: Problem) -> tuple[A
     face = constrained_step(model.gradient, model.hessian, slabs, jnp.append(sides, 0))
     sides = jnp.where(movable, face.sides[:-1], 0)
     point = jnp.where(movable, centre + frame.displace(face.step), centre)
-    return _onto_bounds(point, sides, problem), sides != 0, face
+    return onto_bounds(point, sides, problem), sides != 0, face
 
 
 def _among_rows(
-    model: Model, frame: Frame, wall: Wall, polytope: Polytope, problem: Problem
+    model: Model, frame: Frame, wall: Wall, problem: Problem
 ) -> tuple[Array, Array, Face]:
-    slabs = polytope.slabs_at(frame.centre, frame.displace(identity(frame.centre)).T)
-    slabs = Slabs(slabs.normals, slabs.below.clip(max=0), slabs.above.clip(min=0))
-    face = constrained_step(model.gradient, model.hessian, _with_wall(slabs, wall))
+    face = constrained_step(model.gradient, model.hessian, known_slabs(frame, wall, problem))
     point = frame.centre + frame.displace(face.step)
     # Near a row, the move of any variable may be the one that leaves it.
     held = jnp.broadcast_to(jnp.any(face.sides[:-1] != 0), point.shape)
     face = face._replace(projector=on_free(face.projector, problem))
-    return _onto_bounds(point, face.sides[: len(point)], problem), held, face
+    return onto_bounds(point, face.sides[: len(point)], problem), held, face
+
+
+def known_slabs(frame: Frame, wall: Wall, problem: Problem) -> Slabs:
+    """The bounds, any rows, and last the wall, in the region's coordinates."""
+    if polytope := polytope_of(problem):
+        slabs = polytope.slabs_at(frame.centre, frame.displace(identity(frame.centre)).T)
+    else:
+        sides = ((side - frame.centre) / frame.reach for side in (problem.lower, problem.upper))
+        slabs = Slabs(frame.normals, *sides)
+    return _with_wall(slabs.seen_from(0 * frame.centre), wall)
 
 
 def _with_wall(slabs: Slabs, wall: Wall) -> Slabs:
@@ -74,5 +83,5 @@ def _with_wall(slabs: Slabs, wall: Wall) -> Slabs:
     )
 
 
-def _onto_bounds(point: Array, sides: Array, problem: Problem) -> Array:
+def onto_bounds(point: Array, sides: Array, problem: Problem) -> Array:
     return jnp.where(sides < 0, problem.lower, jnp.where(sides > 0, problem.upper, point))

@@ -7,6 +7,7 @@ from jax import Array, lax, nn
 
 from dfno_jax._core.numerics import (
     add_diagonal,
+    after,
     cholesky,
     epsilon,
     norm,
@@ -34,8 +35,12 @@ def is_wary(failures: Failures) -> Array:
     return failures.rate > WARY
 
 
-def find_wall(archive: Archive, failures: Failures, frame: Frame) -> Wall:
-    """A plane between the failures nearby and the successes, if one separates them."""
+def find_wall(archive: Archive, failures: Failures, frame: Frame, fitted: Array) -> Wall:
+    """A plane between the failures nearby and the successes, if one separates them.
+
+    It waits for a number that the fit gives: see `after`.
+    """
+    frame = frame._replace(radius=after(fitted, frame.radius))
     wary = is_wary(failures)
     none = Wall(jnp.zeros_like(frame.centre), jnp.full_like(failures.rate, jnp.inf))
     return lax.cond(wary, lambda: _separate(archive, failures, frame, wary, none), lambda: none)

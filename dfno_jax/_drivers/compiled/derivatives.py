@@ -9,100 +9,121 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from dfno_jax._core.numerics import divisor, norm, number
+from dfno_jax._core.numerics import after, divisor, norm, number
 from dfno_jax._core.space import eliminate, held_sides, movers
 
 Pair = tuple[Array, Array]
 Limits = tuple[Array, ...]  # lower and upper; with linear constraints, all rows' and their matrix
-Objective = Callable[[Array, list[Array]], Array]
+Levels = Callable[[Array, list[Array]], Array]  # f, and then any nonlinear constraints
+Curved = tuple[Array, Array, Array] | None  # their lower limits, their upper, and their multipliers
 
 
 class _Face(NamedTuple):
-    """The constraints that hold a solution."""
+    """The constraints that hold a solution: bounds, then rows, then nonlinear ones."""
 
     sides: Pair  # which are held at their lower limit, and at their upper
     directions: Array  # (n, n): as columns, those that keep to them; the others are zero
-    movers: Array  # (n, rows): how x moves when one is pushed
+    movers: Array  # (n, constraints): how x moves when one is pushed
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives(
-    objective: Objective, solution: Pair, limits: Limits, parameters: list[Array]
+    levels: Levels, solution: Pair, limits: Limits, parameters: list[Array], curved: Curved
 ) -> Pair:
-    """The solution (x, value), unchanged, as a differentiable function of the other two."""
+    """The solution (x, value), unchanged, as a differentiable function of the rest."""
     return solution
 
 
 @functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
-def _tangents(objective: Objective, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
-    x, value = with_derivatives(objective, *primals)
-    _, limits, parameters = primals
-    _, limit_changes, parameter_changes = tangents
-    face = _face_at(x, limits)
-    carried = _carried(x, face, limits, limit_changes)
+def _tangents(levels: Levels, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    x, value = with_derivatives(levels, *primals)
+    _, limits, parameters, curved = primals
+    _, limit_changes, parameter_changes, curved_changes = tangents
 
-    def change_in(function: Objective) -> Array:
-        """With no motion along the face. What does not vary is not differentiated."""
-        inputs, changes = [x, *parameters], [carried, *parameter_changes]
-        varying = [
-            i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero | None)
-        ]
+    def objective(x: Array, parameters: list[Array]) -> Array:
+        return levels(x, parameters)[0]
 
-        def of_varying(*values: Array) -> Array:
-            point, *rest = (
-                {**dict(enumerate(inputs)), **dict(zip(varying, values, strict=True))}
-            ).values()
-            return function(point, rest)
+    def constraints(x: Array, parameters: list[Array]) -> Array:
+        return levels(x, parameters)[1:]
 
-        return jax.jvp(of_varying, [inputs[i] for i in varying], [changes[i] for i in varying])[1]
+    def change_in(function: Levels, motion: Array | None) -> Array:
+        return _change(function, [x, *parameters], [motion, *parameter_changes])
+
+    face = _face_at(x, limits, curved, curved and jax.jacfwd(constraints)(x, parameters))
+    split = len(limits[0])
+    pushes = [_pushes([side[:split] for side in face.sides], limit_changes[:2])]
+    if len(limits) > 2 and not isinstance(limit_changes[2], SymbolicZero):
+        pushes[0].append(-limit_changes[2] @ x)
+    if curved is not None:
+        sides = [side[split:] for side in face.sides]
+        pushes.append([*_pushes(sides, curved_changes[:2]), -change_in(constraints, None)])
+    parts = zip(jnp.split(face.movers, [split], axis=1), pushes, strict=False)
+    motions = [movers @ push for movers, each in parts for push in each]
+    carried = sum(motions[1:], motions[0]) if motions else None
 
     # The envelope theorem: f is stationary along the face, so motion there adds nothing.
-    value_change = change_in(objective).astype(value.dtype)
+    value_change = change_in(objective, carried).astype(value.dtype)
 
-    # The implicit function theorem: x moves along them so that the slope there stays zero.
+    # The implicit function theorem: x moves along it so that the Lagrangian's slope stays zero.
     for differentiate in (jax.grad, jax.jacfwd):
-        gradient = differentiate(objective)
         try:
-            hessian, drift = jax.jacfwd(gradient)(x, parameters), change_in(gradient)
+            forces = -differentiate(objective)(x, parameters) @ face.movers
+            weights = jnp.append(jnp.ones_like(value), forces[split:])
+            gradient = differentiate(lambda *at, weights=weights: weights @ levels(*at))
+            hessian, drift = jax.jacfwd(gradient)(x, parameters), change_in(gradient, carried)
         except (TypeError, ValueError, NotImplementedError):  # this mode is not supported
             continue
-        hessian, drift = hessian.astype(x.dtype), drift.astype(x.dtype)
         if len(limits) > 2 and not isinstance(limit_changes[2], SymbolicZero):
-            # A row that turns takes its share of the gradient with it.
-            drift -= gradient(x, parameters).astype(x.dtype) @ face.movers @ limit_changes[2]
-        moved = _solve_on(face, hessian, drift)
+            drift += forces[:split] @ limit_changes[2]  # a row that turns takes its force with it
+        moved = _solve_on(face, after(value, hessian), drift)
         return (x, value), (-moved if carried is None else carried - moved, value_change)
 
     # Raising would also deny the value's derivative to an objective that has what that needs.
     return (x, value), (jnp.full_like(x, jnp.nan) * value_change, value_change)
 
 
-def _face_at(x: Array, limits: Limits) -> _Face:
-    lower, upper, *matrix = limits
-    if not matrix:
-        sides = x == lower, x == upper
+def _change(function: Levels, inputs: list[Array], changes: list[Any]) -> Array:
+    """Of a function of x and the parameters. What does not vary is not differentiated."""
+    varying = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero | None)]
+
+    def of_varying(*values: Array) -> Array:
+        point, *rest = (
+            {**dict(enumerate(inputs)), **dict(zip(varying, values, strict=True))}
+        ).values()
+        return function(point, rest)
+
+    return jax.jvp(of_varying, [inputs[i] for i in varying], [changes[i] for i in varying])[1]
+
+
+def _face_at(x: Array, limits: Limits, curved: Curved, slopes: Any) -> _Face:
+    lower, upper, *given = limits
+    sides = held_sides(x, given[0], lower, upper) if given else (x == lower, x == upper)
+    if not given and curved is None:
         held = number(sides[0] | sides[1], x)
         return _Face(sides, jnp.diag(1 - held), jnp.diag(held))
-    sides = held_sides(x, matrix[0], lower, upper)
-    lengths = divisor(norm(matrix[0]))
-    normals = matrix[0] / lengths[:, None]
+    matrix = given[0] if given else jnp.eye(len(x), dtype=x.dtype)
+    if curved is not None:
+        equal, multipliers = curved[0] == curved[1], curved[2]
+        sides = (
+            jnp.append(sides[0], equal | (multipliers < 0)),
+            jnp.append(sides[1], equal | (multipliers > 0)),
+        )
+        matrix = jnp.vstack([matrix, slopes])
+    lengths = divisor(norm(matrix))
     # Equalities come first, as they hold whichever way the others are pushed.
-    tableau = eliminate(normals, number(sides[0] | sides[1], x) + 9 * number(lower == upper, x))
+    priority = number(sides[0] | sides[1], x) + 9 * number(sides[0] & sides[1], x)
+    tableau = eliminate(matrix / lengths[:, None], priority)
     directions = jnp.where(tableau.along[None], tableau.directions, 0)
     return _Face(sides, directions, movers(tableau) / lengths[None])
 
 
-def _carried(x: Array, face: _Face, limits: Limits, changes: Any) -> Array | None:
-    """How x moves with the constraints that hold it. An equality moves with its limits' mean."""
-    share = jnp.where(face.sides[0] & face.sides[1], 0.5, 1).astype(x.dtype)
-    pushes = [
-        jnp.where(held, share * change, 0)
-        for held, change in zip(face.sides, changes, strict=False)
+def _pushes(sides: list[Array], changes: Any) -> list[Array]:
+    """How the limits that hold x move. An equality moves with the mean of its two."""
+    return [
+        jnp.where(held, jnp.where(sides[0] & sides[1], change / 2, change), 0)
+        for held, change in zip(sides, changes, strict=True)
         if not isinstance(change, SymbolicZero)
     ]
-    if len(limits) > 2 and not isinstance(changes[2], SymbolicZero):
-        pushes.append(-changes[2] @ x)
-    return face.movers @ sum(pushes[1:], pushes[0]) if pushes else None
 
 
 def _solve_on(face: _Face, hessian: Array, drift: Array) -> Array:

@@ -10,14 +10,8 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._boundary.layout import Layout, PyTree
+from dfno_jax._boundary.tracing import UNTRACEABLE
 from dfno_jax._boundary.values import read_outcome
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +126,7 @@ def call_if(wanted: Array, point: Array, objective: Bundle, layout: Layout) -> A
     x = layout.unflatten(point)
     try:
         return fun.call_if(wanted, x, *args) if isinstance(fun, BlackBox) else fun(x, *args)
-    except _UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         error.args = (
             "JAX cannot trace this objective. For a NumPy or Python function, use minimize or "
             f"least_squares, or wrap it in black_box. {error}",

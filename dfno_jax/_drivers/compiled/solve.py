@@ -7,20 +7,19 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from dfno_jax._boundary.defaults import check_size
+from dfno_jax._boundary.hooks import bind
 from dfno_jax._boundary.layout import Layout, PyTree
 from dfno_jax._boundary.logarithms import outward, users_box
-from dfno_jax._boundary.problem import Posed
 from dfno_jax._boundary.result import Result
 from dfno_jax._boundary.summary import summarise
 from dfno_jax._boundary.values import read_outputs, read_values
-from dfno_jax._core.forms import Outputs
 from dfno_jax._core.method import Method
 from dfno_jax._core.space import Polytope
 from dfno_jax._core.state import Problem, Run
-from dfno_jax._core.transition import upcoming
+from dfno_jax._core.transition import answer, upcoming
 from dfno_jax._drivers.compiled import stepwise
 from dfno_jax._drivers.compiled.derivatives import with_derivatives
 from dfno_jax._drivers.compiled.loop import run_to_end
@@ -34,6 +33,13 @@ UNSIGNED = Problem._make([None] * len(Problem._fields))._replace(sign=cast(Array
 def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
     """Ask for `batch_size` points, evaluate the traceable `fun(x, *args)` there, and tell."""
     objective, (run, problem, method, layout) = Bundle.of((fun, read_args(args))), parts(state)
+    if stepwise.awaits_shapes(state):
+        shapes = jax.eval_shape(
+            lambda x: call_if(jnp.bool_(False), x, objective, layout), problem.start
+        )
+        state = stepwise.shaped_for(
+            state, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        )
 
     def evaluate(wanted: Array, point: Array) -> Array:
         return jnp.asarray(stepwise.outcome_of(state, call_if(wanted, point, objective, layout))[0])
@@ -67,8 +73,10 @@ def solve(
     >>> print(jax.vmap(nearest)(jnp.array([-1.0, 0.25, 3.0])).round(2))
     [0.   0.25 1.  ]
     """
-    problem, method, layout, valid = stepwise.pose_in_place(x0, lower, upper, options)
-    return _solve(Bundle.of((fun, read_args(args))), problem, valid, method, layout)
+    problem, method, layout, valid, hooks = stepwise.pose_in_place(x0, lower, upper, options)
+    return _solve(
+        Bundle.of((fun, read_args(args))), Bundle.of(hooks), problem, valid, method, layout
+    )
 
 
 def solve_least_squares(
@@ -91,14 +99,18 @@ def solve_least_squares(
     [[ 1.  2.]
      [ 4. -1.]]
     """
+    if options.get("cost") is not None:
+        raise ValueError("solve_least_squares sums squares. With a cost, use solve.")
     options = {"num_residuals": 1} | options  # tracing the function will tell
-    problem, method, layout, valid = stepwise.pose_in_place(x0, lower, upper, options)
-    return _solve(Bundle.of((residuals, read_args(args))), problem, valid, method, layout)
+    problem, method, layout, valid, hooks = stepwise.pose_in_place(x0, lower, upper, options)
+    return _solve(
+        Bundle.of((residuals, read_args(args))), Bundle.of(hooks), problem, valid, method, layout
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("method", "layout"))
 def _solve(
-    objective: Bundle, problem: Problem, valid: Array, method: Method, layout: Layout
+    objective: Bundle, hooks: Bundle, problem: Problem, valid: Array, method: Method, layout: Layout
 ) -> Result:
     schemas = []
 
@@ -113,28 +125,32 @@ def _solve(
     # Tracing the objective, once, turns every array that it depends on into a parameter.
     traced = jax.make_jaxpr(call)(valid, problem.start)
     program, parameters, (schema,) = traced.jaxpr, list(traced.consts), schemas
-    if schema is not None and isinstance(method.form, Outputs):
-        check_size(schema.size, method)
-        method = method._replace(form=Outputs(schema.size, method.form.cost))
-        problem = problem._replace(observations=jnp.full_like(problem.observations, schema.size))
+    problem, method = bind(hooks.open(), schema, layout, problem, method)
 
     def evaluate(wanted: Array, x: Array, parameters: list[Array]) -> Array:
         return jax.core.eval_jaxpr(program, parameters, wanted, x)[0]
 
-    def value_at(x: Array, inputs: list[Any]) -> Array:
-        loss_scale, *parameters = inputs
+    def levels_at(x: Array, inputs: list[Any]) -> Array:
+        """f, and then any nonlinear constraints."""
+        loss_scale, data, limit_data, parameters = structure.unflatten(inputs)
         outcome = evaluate(jnp.bool_(True), x, parameters)
-        unsigned = UNSIGNED._replace(loss_scale=loss_scale)
-        return method.form.read(x, outcome, unsigned).value
+        call = method.form.read(x, outcome, UNSIGNED._replace(loss_scale=loss_scale, data=data))
+        levels = [] if method.levels is None else [method.levels(limit_data, outcome, x)]
+        return jnp.concatenate([call.value[None].astype(x.dtype), *levels])
 
-    first = stepwise.begin(Posed(lax.stop_gradient(problem), method, layout, valid))
+    first = stepwise.begin(lax.stop_gradient(problem), valid, method, layout, schema)
     run, settled = run_to_end(parts(first)[:2], method, evaluate, lax.stop_gradient(parameters))
     result = summarise(run, settled, method, layout, schema)
+    curved = problem.limits
+    inputs, structure = jax.tree.flatten(
+        (problem.loss_scale, problem.data, curved and curved.data, parameters)
+    )
     x, value = with_derivatives(
-        value_at,
-        (outward(run.best.point, settled), result.fun),
+        levels_at,
+        (outward(answer(run).point, settled), result.fun),
         _limits(problem),
-        [problem.loss_scale, *parameters],
+        inputs,
+        curved and (curved.lower, curved.upper, settled.sign * result.multipliers),
     )
     return replace(result, x=layout.unflatten(x), fun=value)
 

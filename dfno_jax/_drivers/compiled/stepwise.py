@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from dfno_jax._boundary.hooks import bind
 from dfno_jax._boundary.layout import Layout, PyTree, is_traced
 from dfno_jax._boundary.logarithms import inward, outward
 from dfno_jax._boundary.options import read_options
@@ -30,8 +31,9 @@ from dfno_jax._boundary.values import (
 from dfno_jax._core import start, transition
 from dfno_jax._core.method import Method
 from dfno_jax._core.numerics import pad_rows
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.state import Limits, Problem, Run
 from dfno_jax._core.status import Status
+from dfno_jax._drivers.compiled.objective import Bundle
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +49,7 @@ class State:
     _method: Method = field(metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
     _schema: Schema | None = field(default=None, metadata={"static": True})
+    _hooks: Bundle | None = None  # until the first outputs show what a cost is to be traced for
 
     @property
     def done(self) -> Array:
@@ -74,7 +77,31 @@ def init(x0: PyTree, *, lower: PyTree = None, upper: PyTree = None, **options: A
     """
     if "flax" in sys.modules:
         register_with_flax()
-    return begin(pose_in_place(x0, lower, upper, options))
+    problem, method, layout, valid, hooks = pose_in_place(x0, lower, upper, options)
+    schema = Schema.flat(method.form.width) if method.form.width else None
+    if hooks.cost is not None and not options.get("num_residuals"):
+        return replace(begin(problem, valid, method, layout, schema), _hooks=Bundle.of(hooks))
+    problem, method = bind(hooks, schema, layout, problem, method)
+    return begin(problem, valid, method, layout, schema)
+
+
+def awaits_shapes(state: State) -> bool:
+    return state._hooks is not None
+
+
+def shaped_for(state: State, returned: Any) -> State:
+    """A state that has waited for its first outputs, with room for ones like these."""
+    if state._hooks is None:
+        return state
+    if is_failed(returned):
+        raise ValueError(
+            "The first outputs set the state's shapes, so tell arrays of NaN for a failure."
+        )
+    schema, valid = read_outputs(returned, "output").schema, state._run.progress.verdict == 0
+    problem, method = bind(
+        state._hooks.open(), schema, state._layout, state._problem, state._method
+    )
+    return begin(problem, valid, method, state._layout, schema)
 
 
 @functools.cache
@@ -98,7 +125,13 @@ def parts(state: State) -> tuple[Run, Problem, Method, Layout]:
 
 def pose_in_place(x0: PyTree, lower: PyTree, upper: PyTree, options: dict[str, Any]) -> Posed:
     """Pose the problem on the device, or the mesh, where the user has put the input."""
-    posed = pose(x0, lower, upper, read_options(options))
+    chosen = read_options(options)
+    if chosen.search == "global":
+        raise ValueError(
+            "search='global' runs on the host: use minimize, least_squares or Optimizer. In a "
+            "compiled program, vmap solve over many starts and keep the best."
+        )
+    posed = pose(x0, lower, upper, chosen)
     for leaf in jax.tree.leaves((x0, lower, upper)):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
             home = leaf.sharding
@@ -108,18 +141,15 @@ def pose_in_place(x0: PyTree, lower: PyTree, upper: PyTree, options: dict[str, A
     return posed
 
 
-def begin(posed: Posed) -> State:
-    return _begin(posed.problem, posed.valid, posed.method, posed.layout)
-
-
-@functools.partial(jax.jit, static_argnames=("method", "layout"))
-def _begin(problem: Problem, valid: Array, method: Method, layout: Layout) -> State:
+@functools.partial(jax.jit, static_argnames=("method", "layout", "schema"))
+def begin(
+    problem: Problem, valid: Array, method: Method, layout: Layout, schema: Schema | None
+) -> State:
     # Under `vmap` an invalid member's start still reaches the objective, so it must be finite.
     problem = problem._replace(start=jnp.where(jnp.isfinite(problem.start), problem.start, 0))
     run = start.begin(problem, method)
     verdict = jnp.where(valid, run.progress.verdict, int(Status.INVALID_INPUT))
     run = run._replace(progress=run.progress._replace(verdict=verdict))
-    schema = Schema.flat(method.form.width) if method.form.width else None
     return State(problem, run, method, layout, schema)
 
 
@@ -133,7 +163,7 @@ def ask(state: State) -> PyTree:
 def tell(state: State, value: ArrayLike) -> State:
     """The state after the objective gave `value` at `ask(state)`.
 
-    With `num_residuals`, the value is a vector of residuals.
+    With `num_residuals`, the value is a vector of residuals; with `cost`, the outputs.
     NaN or infinity marks a failed evaluation. A finished state is returned unchanged.
     """
     return tell_at(state, None, value)
@@ -163,6 +193,9 @@ def tell_batch(state: State, values: ArrayLike) -> State:
         raise ValueError("values must hold one number for each point of the batch.")
     if state._schema is None:
         return tell_outcomes(state, read_values(values, len(values)))
+    state = shaped_for(
+        state, values[0] if isinstance(values, list) else jax.tree.map(lambda leaf: leaf[0], values)
+    )
     if not isinstance(values, list | np.ma.MaskedArray):
         return tell_outcomes(state, jax.vmap(lambda row: outcome_of(state, row)[0])(values))
     outcomes, counts = zip(*(outcome_of(state, row) for row in values), strict=True)
@@ -171,6 +204,7 @@ def tell_batch(state: State, values: ArrayLike) -> State:
 
 def tell_at(state: State, point: Array | None, value: ArrayLike) -> State:
     """`tell`, for a flat point in the user's units that may differ from the one asked."""
+    state = shaped_for(state, value)
     outcome, count = outcome_of(state, value)
     return tell_outcomes(_observing(state, count), outcome[None], point)
 
@@ -224,8 +258,20 @@ def record(
 
     def take(row: Array | int, run: Run) -> Run:
         call = method.form.read(points[row], values[row], problem)
+        if problem.limits is not None:
+            call = call._replace(
+                levels=levels_at(values[row], outward(points[row], problem), problem.limits, method)
+            )
         return transition.record(run, call, problem, method, wanted[row])
 
     run = take(0, run) if len(values) == 1 else lax.fori_loop(0, len(values), take, run)
     coarsest = jnp.maximum(problem.value_epsilon, jnp.where(wanted.any(), epsilon, 0))
     return run, problem._replace(value_epsilon=coarsest)
+
+
+def levels_at(outcome: Array, x: Array, limits: Limits, method: Method) -> Array:
+    if method.levels is None:
+        raise ValueError(
+            "An Optimizer's state lacks its nonlinear constraints' functions. Go on with the Optimizer."
+        )
+    return method.levels(limits.data, outcome, x)

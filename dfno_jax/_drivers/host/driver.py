@@ -15,12 +15,13 @@ from dfno_jax._boundary.layout import PyTree, is_traced
 from dfno_jax._boundary.messages import TURNED_NOISY
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import pose
-from dfno_jax._boundary.result import History, ResidualHistory, Result, Timings
+from dfno_jax._boundary.result import FullHistory, History, ResidualHistory, Result, Timings
 from dfno_jax._boundary.summary import summarise
 from dfno_jax._boundary.values import Schema
 from dfno_jax._core.method import Method
 from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.status import Status
+from dfno_jax._core.transition import answer
 from dfno_jax._drivers.host.calls import Calls, Evaluation, Precision
 from dfno_jax._drivers.host.checkpoints.archive import Checkpoint
 from dfno_jax._drivers.host.checkpoints.definition import define, require_same_problem
@@ -30,6 +31,7 @@ from dfno_jax._drivers.host.checkpoints.store import Writer
 from dfno_jax._drivers.host.compiling.compiler import host_device
 from dfno_jax._drivers.host.compiling.programs import News
 from dfno_jax._drivers.host.compiling.stepper import Stepper
+from dfno_jax._drivers.host.known import read_points
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
 from dfno_jax._drivers.host.reader import Reader, on_host
@@ -64,13 +66,16 @@ class Driver:
         x0, lower, upper = jax.tree.map(on_host, (x0, lower, upper))
         chosen = read_options(options)
         lower, upper = split_bounds(bounds, lower, upper, x0)
+        if least_squares and chosen.cost is not None:
+            raise ValueError("least_squares sums squares. With a cost, use minimize.")
         count = chosen.num_residuals
-        posed = replace(chosen, num_residuals=count or 1) if least_squares else chosen
-        problem, method, self.layout, _ = pose(x0, lower, upper, posed, np.float64)
-        fits = bool(posed.num_residuals)
-        self._definition = define(x0, lower, upper, chosen, self.layout, problem, fits)
-        self.reader = Reader(problem, method, count)
-        calls = self.reader.read_known(known, self.layout)
+        sized = replace(chosen, num_residuals=count or 1) if least_squares else chosen
+        problem, method, self.layout, _, _ = posed = pose(x0, lower, upper, sized, np.float64)
+        starts = read_points([] if chosen.starts is None else chosen.starts, self.layout, "starts")
+        table, many = np.reshape(starts, (-1, self.layout.size)), bool(method.form.width)
+        self._definition = define(x0, lower, upper, chosen, self.layout, problem, many, table)
+        self.reader = Reader(posed, count)
+        calls = self.reader.read_known(known)
         self._fresh = Stepper.begin(*self.reader.posed(problem, method), device or host_device())
         self._ledger = Ledger(self._fresh, calls, [], chosen.noisy is None)
         self._writer = Writer()
@@ -80,10 +85,8 @@ class Driver:
     def _fitted(self, stepper: Stepper) -> Stepper:
         """With room for as many outputs as the reader has seen."""
         problem, method = self.reader.posed(stepper.problem, stepper.method)
-        if method != stepper.method:
-            return stepper.widened(problem, method)
-        same = problem.observations == stepper.problem.observations
-        return stepper if same else stepper.with_problem(observations=problem.observations)
+        same = problem is stepper.problem and method == stepper.method
+        return stepper if same else stepper.widened(problem, method)
 
     @property
     def method(self) -> Method:
@@ -136,7 +139,7 @@ class Driver:
         if len(listed) != len(points):
             raise ValueError(
                 f"tell needs {len(points)} values, one for each point, but got {len(listed)}."
-                + " Each is a vector of residuals." * bool(self.method.form.width)
+                + " Each is the residuals or outputs of one point." * bool(self.method.form.width)
             )
         calls = [
             self.reader.read(point, value)
@@ -159,13 +162,13 @@ class Driver:
         result = summarise(run, stepper.problem, stepper.method, self.layout, schema)
         result = jax.tree.map(np.array, result)
         if reader.masked is not None:
-            outputs = reader.remask(run.best.outputs[: schema.size].copy())
+            outputs = reader.remask(answer(run).outputs[: schema.size].copy())
             result = replace(result, residuals=schema.unflatten(outputs))
         remarks = (TURNED_NOISY,) * self._ledger.turned_noisy
         total = (self._ended or time.perf_counter()) - self._began
         return replace(
             result,
-            x=self.layout.unflatten(self._ledger.outward(run.best.point).copy()),
+            x=self.layout.unflatten(self._ledger.outward(answer(run).point).copy()),
             _context=replace(result._context, remarks=remarks),
             fun=float(result.fun),
             nfev=int(result.nfev),
@@ -194,9 +197,18 @@ class Driver:
         ledger, old = self._ledger, saved.definition
         require_same_problem(old, self._definition, saved.known, ledger.known, path)
         self.reader.recall(old)
+        if self.reader.has_cost or self.reader.levels:
+            reread, n = self.reader.reread, self.layout.size
+            saved = saved._replace(
+                known=Calls(n, map(reread, saved.known)),
+                history=Calls(n, map(reread, saved.history)),
+                arrived={place: reread(call) for place, call in saved.arrived.items()},
+            )
         self._ledger = resume(self._fitted(self._fresh), saved, ledger.may_turn_noisy)
 
-    def _history(self, waiting: list[Evaluation], shared: bool) -> History | ResidualHistory:
+    def _history(
+        self, waiting: list[Evaluation], shared: bool
+    ) -> History | ResidualHistory | FullHistory:
         calls = self._ledger.history
         if waiting:
             calls = Calls(self.layout.size, [*calls, *waiting])
@@ -205,9 +217,27 @@ class Driver:
             points.flags.writeable = values.flags.writeable = False
         else:
             points, values = points.copy(), values.copy()
-        if not self.method.form.width:
-            return History(self.layout.unflatten(points), values)
-        rows = calls.vectors("outputs", self.reader.count or 1)
-        if not isinstance(rows, np.memmap) and not (shared and rows.size > MOST_COPIED):
-            rows = rows.copy()
-        return ResidualHistory(self.layout.unflatten(points), values, self.reader.remask(rows))
+        reader, x = self.reader, self.layout.unflatten(points)
+
+        def table(name: str, width: int) -> np.ndarray:
+            rows = calls.vectors(name, width)
+            return (
+                rows
+                if isinstance(rows, np.memmap) or (shared and rows.size > MOST_COPIED)
+                else rows.copy()
+            )
+
+        rows = table("outputs", reader.count or 1) if self.method.form.width else None
+        if not (reader.has_cost or reader.levels):
+            return (
+                History(x, values)
+                if rows is None
+                else ResidualHistory(x, values, reader.remask(rows))
+            )
+        return FullHistory(
+            x,
+            values,
+            outputs=(reader.schema or Schema.flat(1)).unflatten(rows) if reader.has_cost else None,
+            residuals=None if reader.has_cost or rows is None else reader.remask(rows),
+            constraints=reader.levels and table("levels", sum(reader.levels.counts or [1])),
+        )

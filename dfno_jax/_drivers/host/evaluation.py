@@ -29,6 +29,27 @@ def attempt(fun: Callable[..., Any], catch: Kinds, *arguments: Any) -> Any:
         return float("nan")
 
 
+def attempt_all(
+    fun: Callable[..., Any], catch: Kinds, others: list[Any], x: Any, *args: Any
+) -> Any:
+    """On a worker: what the objective gives, and what the costly constraints do at that point.
+
+    If one of those raises, the objective's part still comes back, and the host meets the error.
+    """
+    from copy import deepcopy
+
+    try:
+        returned = fun(deepcopy(x), *args)
+    except catch:
+        return float("nan"), None
+    try:
+        return returned, [other(deepcopy(x), *more) for other, more in others]
+    except catch:
+        return float("nan"), None
+    except Exception:
+        return returned, None
+
+
 @dataclass(frozen=True)
 class Evaluator:
     """Each evaluation is delivered as soon as it is finished, so that none is lost."""
@@ -55,16 +76,32 @@ class Evaluator:
         elif not (self.traceable and len(points) > 1 and self._vectorised(points, deliver)):
             for place, point in points.items():
                 returned = attempt(self.fun, self.catch, *self._arguments(point))
-                deliver(place, self._read(point, returned))
+                self._deliver(place, point, returned, deliver)
                 if must_stop():
                     break
 
     def _arguments(self, point: np.ndarray) -> tuple[Any, ...]:
         return self.layout.unflatten(point.copy()), *self.args
 
-    def _read(self, point: np.ndarray, returned: Any) -> Evaluation:
-        call = self.reader.read(point, returned)
-        return call._replace(precision=max(call.precision, self.precision))
+    @property
+    def _costly(self) -> list[Any]:
+        return self.reader.levels.costly if self.reader.levels else []
+
+    def _deliver(
+        self, place: int, point: np.ndarray, returned: Any, deliver: Deliver, paid: Any = None
+    ) -> None:
+        refusal = None
+        try:
+            call = self.reader.read(point, returned, paid)
+        except Exception as error:
+            # A cost or a constraint has raised, but what the objective gave is paid for.
+            if (call := error.__dict__.pop("dfno_call", None)) is None:
+                raise
+            caught = isinstance(error, self.catch) and error.__dict__.pop("dfno_costly", False)
+            call, refusal = (call._replace(value=math.nan), None) if caught else (call, error)
+        deliver(place, call._replace(precision=max(call.precision, self.precision)))
+        if refusal is not None:
+            raise refusal
 
     def _vectorised(self, points: dict[int, np.ndarray], deliver: Deliver) -> bool:
         """False after a caught exception, which only single calls can pin on a point."""
@@ -73,8 +110,14 @@ class Evaluator:
             values = jax.device_get(jax.vmap(lambda x: self.fun(x, *self.args))(stacked))
         except self.catch:
             return False
+        refusals = []
         for row, (place, point) in enumerate(points.items()):
-            deliver(place, self._read(point, jax.tree.map(operator.itemgetter(row), values)))
+            try:
+                self._deliver(place, point, jax.tree.map(operator.itemgetter(row), values), deliver)
+            except Exception as error:  # raised once the others are in
+                refusals.append(error)
+        if refusals:
+            raise refusals[0]
         return True
 
     def _in_parallel(
@@ -90,11 +133,11 @@ class Evaluator:
             error = CancelledError() if future.cancelled() else future.exception()
             if error is None or self._is_named(error):
                 try:
-                    call = self._read(points[place], math.nan if error else future.result())
-                except (TypeError, ValueError) as refusal:
+                    outcome = math.nan if error else future.result()
+                    returned, paid = outcome if self._costly and not error else (outcome, None)
+                    self._deliver(place, points[place], returned, deliver, paid)
+                except Exception as refusal:
                     errors[place] = refusal
-                else:
-                    deliver(place, call)
             else:
                 errors[place] = error
             del running[future]
@@ -118,12 +161,14 @@ class Evaluator:
             raise errors[min(errors)]
 
     def _submit(self, executor: Executor, point: np.ndarray) -> Future[Any]:
-        if not self.catch:
+        if not (self.catch or self._costly):
             return executor.submit(self.fun, *self._arguments(point))
+        call: Any = attempt_all if self._costly else attempt
         # Dask sends a copy by value, so its workers need not have this package.
-        remote = type(executor).__module__.startswith("distributed")
-        call = types.FunctionType(attempt.__code__, {"__name__": "__main__"}) if remote else attempt
-        return executor.submit(call, self.fun, self.catch, *self._arguments(point))
+        if type(executor).__module__.startswith("distributed"):
+            call = types.FunctionType(call.__code__, {"__name__": "__main__"})
+        more = (self._costly,) if self._costly else ()
+        return executor.submit(call, self.fun, self.catch, *more, *self._arguments(point))
 
     def _is_named(self, error: BaseException) -> bool:
         """Whether `catch` asks for this failure of the executor by its own class."""

@@ -8,7 +8,7 @@ from dfno_jax._boundary.defaults import with_noise
 from dfno_jax._boundary.logarithms import inward, outward
 from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
-from dfno_jax._core.state import Call, Problem
+from dfno_jax._core.state import Problem
 from dfno_jax._core.status import Reason, Status
 from dfno_jax._drivers.host.calls import Calls, Evaluation
 from dfno_jax._drivers.host.compiling.stepper import Stepper
@@ -108,16 +108,18 @@ class Ledger:
             return
         if stepper.run.progress.reason == Reason.ROUGHNESS:
             problem, method = with_noise(stepper.problem, stepper.method)
+            penalty = stepper.run.failures.penalty
             usable = [
                 call
                 for call in map(self._inward, (*self.known, *self.history))
                 if is_feasible(call.point, problem)
-                and -np.inf < problem.sign * call.value < stepper.run.failures.penalty
+                and -np.inf < problem.sign * call.value < penalty
+                and (
+                    problem.limits is None
+                    or (call.levels is not None and np.isfinite(call.levels).all())
+                )
             ]
-            signed = [
-                Call(call.point, problem.sign * call.value, stepper.outputs_of(call))
-                for call in usable[-int(problem.capacity) :]
-            ]
+            signed = [stepper.as_stored(call) for call in usable[-int(problem.capacity) :]]
             with np.errstate(all="ignore"):
                 run = as_noisy(stepper.run, signed, problem, method)
             self.stepper, self.turned_noisy = (

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dfno_jax._boundary.constraints import Linear
+from dfno_jax._boundary.constraints import Linear, sort_constraints
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.result import Result
 from dfno_jax._boundary.values import Schema
@@ -61,7 +61,8 @@ class Optimizer:
     def tell(self, values: Iterable[Any]) -> None:
         """Give the values at the points of `ask`, in order. NaN marks a failed evaluation.
 
-        With `num_residuals`, each value is a vector of that many residuals.
+        With `num_residuals`, each value is a vector of that many residuals. With `cost`, it is
+        the outputs. Any functions of nonlinear constraints are called here.
         """
         driver, told_at = self._driver, time.perf_counter()
         size = driver.method.batch_size
@@ -81,7 +82,7 @@ class Optimizer:
         driver = self._driver
         problem, run = jax.tree.map(np.array, (driver.problem, driver.run))
         count = driver.reader.count
-        schema = Schema.flat(count) if count else None
+        schema = driver.reader.schema or (Schema.flat(count) if count else None)
         return State(problem, run, driver.method, driver.layout, schema)
 
     def save(self, path: FilePath) -> None:
@@ -95,7 +96,8 @@ class Optimizer:
         Args:
             path: A file that `save` or `minimize(checkpoint=...)` wrote.
             like: A pytree like x0. Needed only if x0 held more than dicts, lists and tuples.
-            **options: New values for `batch_size` or the options that end a run.
+            **options: New values for `batch_size` or the options that end a run; and the run's `cost`
+                and nonlinear `constraints`, which a file cannot hold.
         """
         saved = store.read(path)
         tree, old_options = saved.definition.tree, saved.definition.options
@@ -106,10 +108,24 @@ class Optimizer:
         if old_options["scale"] == "given":
             old_options = {**old_options, "scale": scale}
         old_options = {**old_options, "log": layout.unflatten(saved.definition.log)}
+        linear, curved = sort_constraints(given := options.pop("constraints", None))
         table = saved.definition.constraints
-        old_options = {**old_options, "constraints": Linear(table[:, :-2], *table.T[-2:])}
-        if saved.definition.least_squares and not (old_options | options)["num_residuals"]:
+        constraints = given if linear else [Linear(table[:, :-2], *table.T[-2:]), *curved]
+        has_cost = old_options.pop("cost")
+        for name, missing in (
+            ("cost", has_cost and "cost" not in options),
+            ("constraints", saved.definition.nonlinear and not curved),
+        ):
+            if missing:
+                raise ValueError(f"A file cannot hold functions: pass the run's {name}= to load.")
+        if (
+            saved.definition.least_squares
+            and not has_cost
+            and not (old_options | options)["num_residuals"]
+        ):
             raise ValueError(f"{str(path)!r} holds no residuals yet. Pass num_residuals.")
+        starts = layout.unflatten(saved.definition.starts) if saved.definition.starts.size else None
+        old_options |= {"constraints": constraints, "starts": starts}
         optimizer = cls(x0, lower=lower, upper=upper, **{**old_options, **options})
         optimizer._driver.resume(saved, path)
         return optimizer

@@ -2,23 +2,23 @@
 
 import contextlib
 import math
-import operator
 from typing import Any
 
 import jax
 import numpy as np
 
+from dfno_jax._boundary.cost import form_of
 from dfno_jax._boundary.defaults import MAX_STORED, check_size
-from dfno_jax._boundary.labels import labels_of
-from dfno_jax._boundary.layout import Layout, as_array
-from dfno_jax._boundary.result import ResidualHistory
+from dfno_jax._boundary.problem import Posed
 from dfno_jax._boundary.values import Schema, is_failed, read_outputs, require_count
-from dfno_jax._core.forms import Outputs, Tangent
+from dfno_jax._core.forms import Outputs
 from dfno_jax._core.method import Method
 from dfno_jax._core.state import Problem
 from dfno_jax._drivers.host.calls import Calls, Evaluation
 from dfno_jax._drivers.host.checkpoints.definition import Definition
 from dfno_jax._drivers.host.checkpoints.trees import rebuild, sketch
+from dfno_jax._drivers.host.hooks import HostCost, HostLevels, Unsized
+from dfno_jax._drivers.host.known import known_rows
 from dfno_jax._drivers.host.precision import precision_of, read_value
 
 
@@ -32,49 +32,95 @@ def padded(count: int) -> int:
 
 
 class Reader:
-    """The first outputs that it reads fix the shape of all others."""
+    """The first outputs that it reads fix the shape of all others.
 
-    def __init__(self, problem: Problem, method: Method, count: int | None) -> None:
+    If it refuses a call whose objective gave something of use, the error holds that as `dfno_call`.
+    """
+
+    def __init__(self, posed: Posed, count: int | None) -> None:
         """`count` is the number of outputs, if the user has given it."""
-        self._problem, self._method, self.count = problem, method, count
+        self._problem, self._method, self._layout, _, self._hooks = posed
+        self.count, self.has_cost = count, posed.hooks.cost is not None
         self.schema: Schema | None = None
         self.masked: np.ndarray | None = None
-        self._settled = False  # whether those two are the function's own
-
-    @property
-    def observations(self) -> int:
-        return (self.count or 1) - (0 if self.masked is None else int(self.masked.sum()))
+        self.levels = HostLevels(posed.hooks, posed.layout) if posed.hooks.constraints else None
+        self._cost: HostCost | None = None
+        self._noun = "output" if self.has_cost else "residual"
+        self._settled = False  # whether the schema and the mask are the function's own
 
     def posed(self, problem: Problem, method: Method) -> tuple[Problem, Method]:
-        """With what the outputs have shown so far."""
+        """With what the calls have shown so far. If that is nothing new, they are the same objects."""
+        if self.levels and self.levels.limits and problem.limits is not self.levels.limits:
+            problem = problem._replace(limits=self.levels.limits)
         if not isinstance(form := method.form, Outputs):
             return problem, method
         count = self.count or 1
+        observations = count - (0 if self.masked is None else int(self.masked.sum()))
+        if problem.observations != observations:
+            problem = problem._replace(observations=np.float64(observations))
+        if self._cost is not None:
+            if problem.data is not self._cost.data:
+                problem = problem._replace(data=self._cost.data)
+            return problem, method._replace(form=form_of(count, self._cost.program))
         width = padded(count) if padded(count) * method.slots <= MAX_STORED else count
-        problem = problem._replace(observations=np.float64(self.observations))
         return problem, method._replace(form=Outputs(width, form.cost))
 
-    def read(self, point: np.ndarray, returned: Any) -> Evaluation:
-        if not isinstance(form := self._method.form, Outputs):
-            return Evaluation(point, *read_value(returned))
+    def read(self, point: np.ndarray, returned: Any, paid: Any = None) -> Evaluation:
+        """`paid` is what the costly constraints gave, if they have been called."""
+        if not self._method.form.width:
+            return self._completed(Evaluation(point, *read_value(returned)), returned, paid)
         if is_failed(returned) or returned is np.ma.masked:
             return Evaluation(point, math.nan)
         precision = precision_of(jax.tree.leaves(returned))
-        schema, outputs, masked = read_outputs(jax.tree.map(on_host, returned))
+        schema, outputs, masked = read_outputs(jax.tree.map(on_host, returned), self._noun)
         self._require_same(schema)
-        outputs = self._without_masked(outputs.astype(float), masked)
-        self.schema, self.count = schema, schema.size
+        outputs = outputs.astype(float)
+        if not self.has_cost:
+            outputs = self._without_masked(outputs, masked)
+        self.schema, self.count, self._settled = schema, schema.size, self._settled or self.has_cost
+        return self._completed(Evaluation(point, math.nan, precision, outputs), returned, paid)
+
+    def reread(self, call: Evaluation) -> Evaluation:
+        """A saved call, under the present cost; and with its levels, if it lacks them."""
+        if call.outputs is None or np.isnan(call.outputs).all():
+            return self._completed(call, call.value, None) if call.levels is None else call
+        if self.schema is None and (self.has_cost or (self.levels and call.levels is None)):
+            raise ValueError(
+                "The outputs in this checkpoint lie in a container that a file cannot rebuild. "
+                "It was left as it is."
+            )
+        returned = self.schema and self.schema.unflatten(call.outputs)
+        return self._completed(call, returned, None)
+
+    def _completed(self, call: Evaluation, returned: Any, paid: Any) -> Evaluation:
+        try:
+            if call.outputs is not None:
+                call = call._replace(value=self._value(call.outputs, call.point))
+            if self.levels and call.levels is None and math.isfinite(call.value):
+                levels, precision = self.levels(returned, call.point, paid)
+                call = call._replace(levels=levels, precision=max(call.precision, precision))
+        except Unsized:
+            return call
+        except Exception as error:
+            error.__dict__["dfno_call"] = call
+            raise
+        return call
+
+    def _value(self, outputs: np.ndarray, point: np.ndarray) -> float:
+        if self.has_cost and self.schema is not None:
+            if self._cost is None or self._cost.schema != self.schema:
+                self._cost = HostCost(self._hooks.cost, self.schema, self._layout)
+            return self._cost(outputs, point)
         with np.errstate(all="ignore"):
-            value = float(form.cost.total(Tangent(outputs, point), self._problem))
-        return Evaluation(point, value, precision, outputs)
+            return float(self._method.form.read(point, outputs, self._problem).value)
 
     def _require_same(self, schema: Schema) -> None:
         if self._settled and schema != self.schema:
             raise ValueError(
-                f"The residuals must keep their shape, but changed from {self.schema} to {schema}. "
+                f"The {self._noun}s must keep their shape, but changed from {self.schema} to {schema}. "
                 "To mark a failed evaluation, return NaN."
             )
-        require_count(schema, self.count)
+        require_count(schema, self.count, self._noun)
         check_size(schema.size, self._method)
 
     def _without_masked(self, outputs: np.ndarray, masked: np.ndarray | None) -> np.ndarray:
@@ -103,59 +149,32 @@ class Reader:
         """With what the outputs have shown so far, for a checkpoint."""
         if self.schema is not None:
             example = self.schema.unflatten(np.zeros(self.schema.size))
-            definition = definition._replace(residual_tree=sketch(example))
+            definition = definition._replace(residual_tree=sketch(example, fields=True))
         if self.masked is not None:
             definition = definition._replace(masked=np.flatnonzero(self.masked))
+        if self.levels is not None:
+            definition = definition._replace(limit_counts=self.levels.counts)
         return definition._replace(options=definition.options | {"num_residuals": self.count})
 
     def recall(self, saved: Definition) -> None:
         """Undoes `describe`."""
         self.count = self.count or saved.options["num_residuals"]
+        if self.levels is not None and saved.limit_counts is not None:
+            self.levels.expect(saved.limit_counts)
         if saved.masked.size:
             self.masked = np.isin(np.arange(self.count or 0), saved.masked)
         if saved.residual_tree is not None:
             with contextlib.suppress(ValueError):  # a file cannot rebuild a custom container
                 self.schema = read_outputs(rebuild(saved.residual_tree)).schema
 
-    def read_known(self, known: Any, layout: Layout) -> Calls:
-        """`(points, values)`, each in a list or behind a leading axis, as in a history."""
-        if known is None:
-            return Calls(layout.size)
-        many = isinstance(self._method.form, Outputs)
-        if many and isinstance(known, ResidualHistory):
-            known = known.x, known.residuals
-        try:
-            points, values = known[:2] if isinstance(known, ResidualHistory) else known
-        except (TypeError, ValueError):
-            raise ValueError("known must be a pair (points, values).") from None
-        listed = isinstance(points, tuple) and layout.structure.num_nodes == 1
-        points = [
-            layout.flatten(point, "a point in known").astype(float)
-            for point in (points if listed else _rows(points))
-        ]
-        values = (
-            _rows(values)
-            if many
-            else as_array(values, "known's values", np.nan).astype(float).ravel()
-        )
-        if many and any(isinstance(row, float) and math.isfinite(row) for row in values):
-            raise ValueError("For least squares, known must hold residuals, and not their sums.")
-        if len(points) != len(values):
-            raise ValueError(f"known has {len(points)} points but {len(values)} values.")
-        calls = Calls(layout.size, map(self.read, points, values))
+    def read_known(self, known: Any) -> Calls:
+        calls = Calls(self._layout.size)
+        for point, returned, levels in known_rows(known, self._layout, self._method):
+            paid = None if levels is None or self.levels is None else self.levels.split(levels)
+            calls.extend([self.read(point, returned, paid)])
         self._settled = False  # a table's rows may be flat where the function's outputs are not
         return calls
 
 
 def on_host(leaf: Any) -> Any:
     return jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf
-
-
-def _rows(table: Any) -> list[Any]:
-    if isinstance(table, list):
-        return table
-    if len(labels_of(table)) == 2:
-        return [row for _, row in table.iterrows()]
-    table = jax.tree.map(np.atleast_1d, table)
-    count = min(map(len, jax.tree.leaves(table)), default=0)
-    return [jax.tree.map(operator.itemgetter(row), table) for row in range(count)]

@@ -54,6 +54,8 @@ def tabulate(
         "options": definition.options,
         "least_squares": definition.least_squares,
         "residual_tree": definition.residual_tree,
+        "nonlinear": definition.nonlinear,
+        "limit_counts": definition.limit_counts,
         "adopted": adopted,
         "pending_places": list(arrived),
         "keeps_pending": keeps_pending,
@@ -69,6 +71,9 @@ def tabulate(
         arrays[f"{name}_precision"] = calls.precisions
         if width := definition.options["num_residuals"]:
             arrays[f"{name}_residuals"] = calls.vectors("outputs", width)
+        if definition.limit_counts:
+            arrays[f"{name}_levels"] = calls.vectors("levels", sum(definition.limit_counts))
+            arrays[f"{name}_has_levels"] = calls.holds("levels")
     return {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}
 
 
@@ -90,6 +95,8 @@ def read_entry(file: BinaryIO, earlier: Definition | None) -> Entry:
         options=dict(header["options"]),
         least_squares=header["least_squares"],
         residual_tree=header["residual_tree"],
+        nonlinear=header["nonlinear"],
+        limit_counts=header["limit_counts"],
         **{name: arrays[name] if name in arrays else getattr(earlier, name) for name in ARRAYS},
     )
     known, history, pending = (
@@ -114,8 +121,12 @@ def add_entry(earlier: Checkpoint | None, entry: Entry) -> Checkpoint:
 def _untabulate(name: str, arrays: dict[str, Any], n: int) -> Iterator[Evaluation]:
     points, values, precisions = (arrays[f"{name}_{each}"] for each in ("x", "fun", "precision"))
     outputs = arrays.get(f"{name}_residuals", [None] * len(values))
-    for point, value, precision, row in zip(points, values, precisions, outputs, strict=True):
-        yield Evaluation(point.reshape(n), float(value), Precision(precision), row)
+    held = arrays.get(f"{name}_has_levels", [False] * len(values))
+    levels = [arrays[f"{name}_levels"][row] if has else None for row, has in enumerate(held)]
+    for point, value, precision, *rows in zip(
+        points, values, precisions, outputs, levels, strict=True
+    ):
+        yield Evaluation(point.reshape(n), float(value), Precision(precision), *rows)
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -132,7 +143,10 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    arrays |= {"log": np.zeros(arrays["x0"].size, bool), "masked": np.zeros(0, int)}
+    n = arrays["x0"].size
+    arrays |= {"log": np.zeros(n, bool), "masked": np.zeros(0, int), "starts": np.zeros((0, n))}
+    header |= {"nonlinear": 0, "limit_counts": None}
+    header["options"] |= {"cost": False, "search": "local"}
 
 
 _MIGRATIONS = (_from_version_1, _from_version_2)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfno_jax._boundary.bounds import NO_BOUND, read_box
+from dfno_jax._boundary.constraints import sort_constraints
 from dfno_jax._boundary.defaults import read_seed
 from dfno_jax._boundary.layout import Layout, PyTree, read_start
 from dfno_jax._boundary.options import Options, gives_scale, read_log, read_scale
@@ -28,7 +29,7 @@ _DEFINING_OPTIONS = (
 )
 
 
-ARRAYS = ("x0", "lower", "upper", "scale", "log", "constraints", "masked")
+ARRAYS = ("x0", "lower", "upper", "scale", "log", "constraints", "masked", "starts")
 
 
 class Definition(NamedTuple):
@@ -40,11 +41,14 @@ class Definition(NamedTuple):
     upper: np.ndarray
     scale: np.ndarray
     options: dict[str, Any]  # as plain numbers; `scale` is None, "auto" or "given"
-    least_squares: bool
+    least_squares: bool  # or with a cost: whether the objective gives outputs
     constraints: np.ndarray  # (c, n + 2): each row, and its lower and upper limit
     log: np.ndarray
     masked: np.ndarray  # the places of masked residuals, once they are known
+    starts: np.ndarray  # (s, n)
     residual_tree: Any = None  # likewise, the `sketch` of the outputs
+    nonlinear: int = 0  # how many functions give nonlinear constraints
+    limit_counts: list[int] | None = None  # and how many each gives, once that is known
 
 
 def define(
@@ -55,10 +59,12 @@ def define(
     layout: Layout,
     problem: Problem,
     least_squares: bool,
+    starts: np.ndarray,
 ) -> Definition:
     """What a checkpoint records of a problem that has passed the checks."""
     plain = {field.name: getattr(options, field.name) for field in fields(options)}
-    del plain["constraints"], plain["log"]
+    del plain["constraints"], plain["log"], plain["starts"]
+    plain["cost"] = options.cost is not None
     plain["scale"] = "given" if gives_scale(options) else options.scale
     plain["seed"] = read_seed(options.seed)
     start = layout.flatten(read_start(x0)[1], "x0").astype(float)
@@ -67,13 +73,15 @@ def define(
         start,
         *read_box(lower, upper, layout, start),
         read_scale(options, layout).astype(float),
-        {name: np.asarray(value).item() for name, value in plain.items()},
+        {name: np.asarray(value).tolist() for name, value in plain.items()},
         least_squares,
         np.zeros((0, layout.size + 2))
         if problem.rows is None
         else np.column_stack(problem.rows[:3]),
         read_log(options, layout),
         np.zeros(0, int),
+        starts,
+        nonlinear=len(sort_constraints(options.constraints)[1]),
     )
 
 
@@ -81,11 +89,14 @@ def require_same_problem(
     old: Definition, given: Definition, old_known: Calls, known: Calls, path: FilePath
 ) -> None:
     def table(calls: Calls) -> np.ndarray:
-        return np.column_stack([calls.points, calls.values])
+        # A cost may change, and with it the values.
+        return np.column_stack([calls.points, calls.values * (not given.options["cost"] or np.nan)])
 
     counts = {each.options["num_residuals"] for each in (old, given)}
     same = {
-        "the kind of objective": old.least_squares == given.least_squares,
+        "the kind of objective": (old.least_squares, old.options["cost"])
+        == (given.least_squares, given.options["cost"]),
+        "the number of nonlinear constraints": old.nonlinear == given.nonlinear,
         "the number of residuals": len(counts - {None}) <= 1,
         "the shape of x0": old.tree == given.tree,
         **{

@@ -1,4 +1,4 @@
-"""A file of archives, to which each save adds what is new. Outputs are too large to write again."""
+"""A file of archives, to which each save adds what is new. Outputs are too many to write again."""
 
 import io
 import os

@@ -26,7 +26,7 @@ class Writer:
     def write(self, path: FilePath, checkpoint: Checkpoint) -> None:
         target = Path(os.path.realpath(path))
         try:
-            if checkpoint.definition.least_squares:
+            if checkpoint.definition.least_squares or checkpoint.definition.nonlinear:
                 # After a failure the file's end is in doubt, so the next save writes all of it.
                 last = self._journals.pop(target, None)
                 self._journals[target] = journal.write(target, checkpoint, last)

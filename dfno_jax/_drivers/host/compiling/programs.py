@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -39,7 +40,10 @@ class News(NamedTuple):
     @classmethod
     def of(cls, run: Run, problem: Problem, method: Method) -> "News":
         points, wanted = transition.upcoming(run, problem, method.batch_size)
-        steps, best = run.progress.steps + run.progress.searches, problem.sign * run.best.value
+        steps, best = (
+            run.progress.steps + run.progress.searches,
+            problem.sign * transition.answer(run).value,
+        )
         return cls(
             transition.status(run, problem),
             steps,
@@ -98,7 +102,9 @@ class Programs:
 
         def packed(run_vector: Array, problem_vector: Array, told: Array) -> tuple[Array, Array]:
             problem = self.problem.unpack(problem_vector)
-            call = Call(told[:n], problem.sign * told[n], told[n + 1 :])
+            call = Call(
+                told[:n], problem.sign * told[n], *jnp.split(told[n + 1 :], [method.form.width])
+            )
             run = change(self.run.unpack(run_vector), call, problem, method)
             return pack(run), pack(News.of(run, problem, method))
 

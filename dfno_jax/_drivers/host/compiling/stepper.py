@@ -9,7 +9,7 @@ from jax import Array
 
 from dfno_jax._core import start, transition
 from dfno_jax._core.method import Method
-from dfno_jax._core.state import Problem, Run
+from dfno_jax._core.state import Call, Problem, Run
 from dfno_jax._drivers.host.calls import Evaluation
 from dfno_jax._drivers.host.compiling.compiler import shielded
 from dfno_jax._drivers.host.compiling.packing import Packing, pack
@@ -78,17 +78,19 @@ class Stepper(NamedTuple):
         return self._after(self.programs.adopt, call)
 
     def _after(self, program: Callable[..., tuple[Array, News]], call: Evaluation) -> "Stepper":
-        evaluation = np.concatenate([call.point, [call.value], self.outputs_of(call)])
+        evaluation = np.concatenate([call.point, [call.value], *self._vectors(call)])
         run_vector, news = program(self.run_vector, self.problem_vector, evaluation)
         return Stepper(self.problem, news, self.programs, self.problem_vector, run_vector)
 
-    def outputs_of(self, call: Evaluation) -> np.ndarray:
-        """As wide as the program takes them. Rows of zeros change no fit."""
-        padded = np.zeros(self.method.form.width)
-        if padded.size and call.outputs is not None and call.outputs.size <= padded.size:
-            padded[: call.outputs.size] = call.outputs
-            return padded
-        return padded + np.nan
+    def _vectors(self, call: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs and the levels, as wide as the program takes them."""
+        count = 0 if self.problem.limits is None else len(self.problem.limits.lower)
+        return _padded(call.outputs, self.method.form.width), _padded(call.levels, count)
+
+    def as_stored(self, call: Evaluation) -> Any:
+        value, (outputs, levels) = self.problem.sign * call.value, self._vectors(call)
+        parts: Any = call.point, value, outputs, np.append(value, levels) if levels.size else levels
+        return Call(*parts)
 
     def with_run(self, run: Run) -> "Stepper":
         return self._replace(news=_news(run, self.problem, self.method), run_vector=pack(run))
@@ -97,7 +99,7 @@ class Stepper(NamedTuple):
         return self._holding(self.run, self.problem._replace(**changes), self.programs)
 
     def widened(self, problem: Problem, method: Method) -> "Stepper":
-        """For a run that has yet to see any outputs, and so did not know their number."""
+        """For a run that has yet to see any outputs or levels, and so did not know their number."""
         blank = Stepper.begin(problem, method, self.programs.device)
         return blank.with_run(
             jax.tree.map(
@@ -115,3 +117,10 @@ class Stepper(NamedTuple):
 
 def _news(run: Run, problem: Problem, method: Method) -> News:
     return News.unpack(pack(News.of(run, problem, method)), method)
+
+
+def _padded(vector: np.ndarray | None, width: int) -> np.ndarray:
+    """Zeros change no fit. What a call lacks is NaN."""
+    if vector is None or vector.size > width:
+        return np.full(width, np.nan)
+    return np.concatenate([vector, np.zeros(width - vector.size)])

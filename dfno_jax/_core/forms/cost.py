@@ -1,0 +1,54 @@
+"""A cost of the outputs that the user has written, and JAX differentiates."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dfno_jax._core.forms.outputs import Tangent
+from dfno_jax._core.forms.value import Value
+from dfno_jax._core.state import Call, Model, Problem
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    """The `Cost` of which nothing is known: it may be negative, have kinks, or be NaN in places."""
+
+    function: Callable[[Array, Array, Problem], Array]  # of the outputs and the point; hashable
+    floor = -math.inf
+    is_smooth = False
+
+    def total(self, at: Tangent, problem: Problem) -> Array:
+        return self.function(at.outputs, at.point, problem)
+
+    def decrease(self, at: Tangent, change: Tangent, problem: Problem) -> Array:
+        return self.total(at, problem) - self.total(jax.tree.map(jnp.add, at, change), problem)
+
+    def derivatives(
+        self, at: Tangent, slopes: Tangent, problem: Problem
+    ) -> tuple[Array, Array, Array]:
+        pulls, bend = jax.linearize(lambda at: self._pulls(at, problem), at)
+        pulls, bends = jax.tree.map(_or_zero, (pulls, jax.vmap(bend)(slopes)))
+        gradient = slopes.outputs @ pulls.outputs + slopes.point @ pulls.point
+        hessian = slopes.outputs @ bends.outputs.T + slopes.point @ bends.point.T
+        return gradient, (hessian + hessian.T) / 2, pulls.outputs
+
+    def sensitivity(self, at: Tangent, variances: Array, problem: Problem) -> Array:
+        return jnp.abs(_or_zero(self._pulls(at, problem).outputs))
+
+    def harmless(self, at: Call, prior: Model) -> Array:
+        return jnp.abs(_or_zero(at.outputs)).max()
+
+    def respond(self, base: Call, calls: Call) -> tuple[Array, Array]:
+        return Value().respond(base, calls)
+
+    def _pulls(self, at: Tangent, problem: Problem) -> Tangent:
+        return jax.grad(self.total)(at, problem)
+
+
+def _or_zero(derivative: Array) -> Array:
+    """There is none at the tip of a norm, or in an output that the cost passes over."""
+    return jnp.where(jnp.isfinite(derivative), derivative, 0)

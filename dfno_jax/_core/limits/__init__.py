@@ -1,0 +1,33 @@
+"""Nonlinear constraints: their models, their price, and the step that heeds them."""
+
+from dfno_jax._core.limits.merit import (
+    adopt_estimate,
+    begin,
+    consider,
+    distance,
+    excess,
+    handicap,
+    is_inexact,
+    lagrangian,
+    merit,
+    unmet,
+)
+from dfno_jax._core.limits.models import carried, fit, forgotten
+from dfno_jax._core.limits.step import minimise
+
+__all__ = [
+    "adopt_estimate",
+    "begin",
+    "carried",
+    "consider",
+    "distance",
+    "excess",
+    "fit",
+    "forgotten",
+    "handicap",
+    "is_inexact",
+    "lagrangian",
+    "merit",
+    "minimise",
+    "unmet",
+]
