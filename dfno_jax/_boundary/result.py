@@ -78,6 +78,7 @@ class Context:
     limits: Any = None  # their lower and upper ones
     bars: Any = None  # a `Bar` for each variable
     freedom: Any = None
+    finals: Any = None  # the last value of each run of a search
 
 
 @jax.tree_util.register_dataclass

@@ -173,6 +173,7 @@ class Model(NamedTuple):
     value: Array
     gradient: Array  # (n,)
     hessian: Array  # (n, n)
+    bends: Array  # (n, n): the part of that which the outputs' curvature gives; empty without any
     knee: Array  # of the warp
     ceiling: Array  # values under it are ordinary, however steep the way to them
     noise: Array  # standard deviation of the noise at the centre
@@ -290,8 +291,10 @@ class Check(NamedTuple):
     change: Array  # the largest change in f along the last line; 0 before there is one
     shortened: Array  # whether that was irregular, so that this one is shorter
     height: Array  # of a jump on it; 0 if it had none
-    strides: Array  # (n,): the moves along single variables at a kink, or the slopes' blend
+    strides: Array  # (n,): the moves along single variables at a kink
     flat: Array  # (n,): variables that f has stopped depending on
+    worth: Array  # the gain in f up to which its findings hold
+    descends: Array  # whether f has fallen along a direction that was hidden
     refuted: Array  # whether the model's curvature has ever proved wrong
     stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
     returned_at: Array  # (2,): the answer's violation and value when the run last went back to it
@@ -311,7 +314,8 @@ class Differences(NamedTuple):
 
     kept: Slopes  # the best that were measured here, or else the model's
     trial: Slopes  # those that are being measured
-    blend: Array  # (r,): the change along a blend of its moves
+    due: Array  # (n,): which of its moves the present try makes
+    whole: Call  # how those and their blend differed from the base, while their halves are made
     rank: Array  # how many directions the kept ones resolve; 0 for the model's
 
 

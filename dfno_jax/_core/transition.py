@@ -195,7 +195,7 @@ def _learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit, Array]
     else:
         fit, amplitude = noise.fit(fit_once, data, run.noise.average, run.round.purpose, problem)
 
-    standing = check.after_fit(run.check, run.best, fit.model, shape.scale, problem)
+    standing = check.after_fit(run.check, run.best, shape.scale, problem)
     if run.differences is not None and (slopes := method.form.slopes(fit, problem)) is not None:
         run = run._replace(differences=check.keep_slopes(run.differences, slopes, standing))
     archive = model.after_fit(run.archive, fit)
@@ -241,7 +241,11 @@ def _priced(
     if (pricing := run.pricing) is None or problem.limits is None:
         return call, call.value, run
     levels = jnp.append(call.value, call.levels)
-    call = call._replace(value=limits.merit(levels, pricing), levels=levels)
+    # The price was set for the model's own step. Other points may not buy a lower f with it.
+    stepping = Outcome.of(run.round, run.model).was_step | (run.progress.steps == 0)
+    call = call._replace(
+        value=limits.merit_of(levels, pricing, stepping | (run.noise is not None)), levels=levels
+    )
     smooth = surveys.is_checking(run) & check.needs_smoothness(run.check)
     reported = jnp.where(smooth, limits.lagrangian(levels, pricing), call.value)
     reported = jnp.where(run.round.purpose == Purpose.ANCHOR, levels[0], reported)

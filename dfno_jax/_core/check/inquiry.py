@@ -26,6 +26,7 @@ DEVIATIONS = 4.0  # a change in f within this many of the noise is no change
 FAINT = 0.6  # irregularity under epsilon to this power of f is the rounding of a long calculation
 CANCELLATION = 1e3  # as is this many roundings of the values that f has come down from
 FLAT = 0.72  # a variable that changes f by under epsilon to this power of it may be on a plateau
+STANDS = 1e-3  # of f: a larger gain is a change of scene, after which no finding holds
 LONGEST = 1 / 3  # of the first radius: no test of smoothness goes farther
 
 

@@ -21,7 +21,6 @@ from dfno_jax._core.check.inquiry import Inquiry, check_rows
 from dfno_jax._core.check.rulings import Ruling
 from dfno_jax._core.control import Choice, Floor, tolerance
 from dfno_jax._core.numerics import (
-    epsilon,
     first_that_holds,
     namespace,
     pad_rows,
@@ -29,12 +28,11 @@ from dfno_jax._core.numerics import (
     switch,
 )
 from dfno_jax._core.space import Frame, admit, on_boundary
-from dfno_jax._core.state import Call, Check, Curvature, Differences, Model, Problem, Slopes, Stage
+from dfno_jax._core.state import Call, Check, Curvature, Differences, Problem, Slopes, Stage
 from dfno_jax._core.status import Status
 from dfno_jax._core.step import Step
 
 READY = 1e-3  # of the first radius: after so short a step, the slopes are worth measuring
-STANDS = 1e-3  # of f: after a larger gain, what the check found no longer holds
 
 
 class Part(NamedTuple):
@@ -55,8 +53,8 @@ def _parts(inquiry: Inquiry) -> dict[Stage, Part]:
     }
     if (differences := inquiry.differences) is not None:
         judge = functools.cache(lambda: slopes.judge(inquiry, differences))
-        parts[Stage.SLOPES] = Part(lambda: slopes.moves(inquiry, differences.trial), judge)
-        parts[Stage.HALVES] = Part(lambda: slopes.halves(inquiry, differences.trial), judge)
+        parts[Stage.SLOPES] = Part(lambda: slopes.moves(inquiry, differences), judge)
+        parts[Stage.HALVES] = Part(lambda: slopes.halves(differences), judge)
     if (bends := inquiry.curvature) is not None:
         parts[Stage.AXES] = Part(
             lambda: curvature.axes(inquiry, bends), lambda: curvature.judge_axes(inquiry, bends)
@@ -99,7 +97,11 @@ def challenge(inquiry: Inquiry) -> tuple[Array, Array]:
 def _take_up(inquiry: Inquiry) -> Ruling:
     check, problem = inquiry.check, inquiry.problem
     fresh = inquiry._replace(
-        check=check._replace(base=inquiry.best, flat=namespace(check).zeros_like(check.flat))
+        check=check._replace(
+            base=inquiry.best,
+            worth=np.inf + 0 * check.length,
+            flat=namespace(check).zeros_like(check.flat),
+        )
     )
     first = line.enter(fresh)
     if fresh.differences is not None:
@@ -127,13 +129,12 @@ def needs_smoothness(check: Check) -> Array:
     return (stage == int(Stage.LINE)) | (stage == int(Stage.REPEAT)) | (stage >= int(Stage.AXES))
 
 
-def after_fit(check: Check, best: Call, model: Model, scale: Array, problem: Problem) -> Check:
+def after_fit(check: Check, best: Call, scale: Array, problem: Problem) -> Check:
     """A check that has passed stands only while the best point stays where it was made."""
     base, reach = check.base, line.LENGTH * problem.radius_init * scale
     near = (abs(best.point - base.point) <= reach).all()
     near &= (on_boundary(best.point, problem) == on_boundary(base.point, problem)).all()
-    zero = abs(base.value) <= epsilon(base.value) ** 2 * model.fall
-    stands = near & ((base.value - best.value <= STANDS * abs(base.value)) | zero)
+    stands = near & (base.value - best.value <= check.worth)
     return check._replace(stage=namespace(check).where(stands, check.stage, int(Stage.IDLE)))
 
 
@@ -184,11 +185,16 @@ def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:
         height=zero,
         strides=xp.zeros_like(point),
         flat=xp.zeros(n, bool),
+        worth=zero,
+        descends=no,
         refuted=no,
         stalled_at=infinity,
         returned_at=xp.full(2, infinity),
     )
     unknown = xp.full((n, len(outputs)), np.nan, point.dtype)
     blank = Slopes(xp.eye(n, dtype=point.dtype), unknown, check.flat, infinity)
+    whole = Call(
+        *(xp.zeros((n + 1, *shape), point.dtype) for shape in ((n,), (), outputs.shape, (0,)))
+    )
     curvature = Curvature(0 * blank.moves, check.strides, 0 * blank.moves, infinity, none)
-    return check, Differences(blank, blank, outputs, zero), curvature
+    return check, Differences(blank, blank, check.flat, whole, zero), curvature

@@ -1,31 +1,34 @@
 """The stages SLOPES and HALVES, which measure the slopes of the outputs by differences.
 
 The first moves are along the variables, and as long as makes each change the outputs by a set
-share. One more point shows their error. If that hides some direction, the next moves are along the
-singular directions just measured, each as long as its own response asks. So no length is a share of
-x, and neither its origin nor its unit matters.
+share. One more point shows their error. If that hides a direction, it gets a move of its own, as
+long as its response asks. So no length is a share of x, and neither its origin nor its unit matters.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from dfno_jax._core.check import line, rulings
-from dfno_jax._core.check.inquiry import LONGEST, Inquiry
+from dfno_jax._core.check.inquiry import LONGEST, STANDS, Inquiry
 from dfno_jax._core.check.rulings import Order, Ruling
+from dfno_jax._core.control import real_gain
 from dfno_jax._core.model import calls_at
 from dfno_jax._core.numerics import (
     divisor,
     first_that_holds,
+    magnitude,
     namespace,
     norm,
     number,
     safe_norm,
     select,
 )
-from dfno_jax._core.space import on_boundary, oriented, scatter, singles
-from dfno_jax._core.state import Differences, Problem, Slopes, Stage
+from dfno_jax._core.space import eliminate, on_boundary, oriented, scatter, singles
+from dfno_jax._core.state import Call, Differences, Problem, Slopes, Stage
 
 SHARE = 1e-4  # of the outputs' length; in a fit, that makes a move about 1e-3 standard errors
 RESOLVED = 100.0  # a direction that changes the outputs by this many errors is known
@@ -74,7 +77,7 @@ def enter(inquiry: Inquiry, differences: Differences) -> Ruling:
     # The terms of an output may cancel, and leave their rounding.
     terms = level + safe_norm(rates * base.point)
     aim = xp.maximum(SHARE * level, xp.maximum(rounding ** (2 / 3), 1e3 * rounding) * terms)
-    longest = problem.radius_init * xp.maximum(10 * SHARE, 30 * xp.sqrt(rounding))
+    longest = problem.radius_init * xp.maximum(SHARE, 30 * xp.sqrt(rounding))
     lengths = xp.where((rates > 0) & (aim > 0), aim / (rates * frame.scale), np.inf)
     lengths = line.first_length(inquiry) if inquiry.lenient else lengths.clip(max=longest)
 
@@ -82,66 +85,87 @@ def enter(inquiry: Inquiry, differences: Differences) -> Ruling:
     if problem.rows is None:
         clear = problem.free & ~on_boundary(base.point, problem)
     trial = differences.trial._replace(moves=edges, clear=clear)
-    inquiry = inquiry._replace(differences=differences._replace(trial=trial))
+    inquiry = inquiry._replace(differences=differences._replace(trial=trial, due=problem.free))
     shortest = xp.where(problem.free, lengths, np.inf).min()
     return rulings.enter(inquiry.having(length=shortest), Stage.SLOPES)
 
 
-def moves(inquiry: Inquiry, trial: Slopes) -> Array:
-    """The trial's moves, and then a blend of them all, mostly backward."""
-    xp, problem, base = namespace(trial), inquiry.problem, inquiry.check.base.point
-    along = oriented(base, trial.moves, problem)
+def moves(inquiry: Inquiry, differences: Differences) -> Array:
+    """The moves that are due, and then a blend of them all, mostly backward."""
+    xp, problem, base = namespace(differences), inquiry.problem, inquiry.check.base.point
+    trial, due = differences.trial, differences.due[:, None]
+    along = xp.where(due, oriented(base, trial.moves, problem), trial.moves)
     shares = (3 + scatter(problem.seed, inquiry.progress.evaluations, base)) / 4
     blend = xp.where(trial.clear, -shares, shares) @ along / xp.sqrt(problem.dimension)
-    return xp.concatenate([along, blend[None]])
+    return xp.concatenate([xp.where(due, along, 0), blend[None]])
 
 
-def halves(inquiry: Inquiry, trial: Slopes) -> Array:
-    return namespace(trial).concatenate([trial.moves, inquiry.check.strides[None]]) / 2
+def halves(differences: Differences) -> Array:
+    return differences.whole.point / 2
 
 
 def judge(inquiry: Inquiry, differences: Differences) -> Ruling:
     xp, check, problem = namespace(inquiry.check), inquiry.check, inquiry.problem
-    n, second = len(problem.free), check.stage == int(Stage.HALVES)
-    made, changes = _read(inquiry)
-    # With the whole move, half of it gives a slope that is free of curvature.
-    last = differences.trial
-    made = xp.where(second, 4 * made - xp.concatenate([last.moves, check.strides[None]]), made)
-    changes = xp.where(
-        second, 4 * changes - xp.concatenate([last.changes, differences.blend[None]]), changes
+    n, second, whole, last = (
+        len(problem.free),
+        check.stage == int(Stage.HALVES),
+        differences.whole,
+        differences.trial,
     )
-
-    missed = changes[n] - made[n] @ inverse_of(made[:n], problem) @ changes[:n]
+    now = _read(inquiry)
+    # With the whole move, half of it gives a slope that is free of curvature.
+    linear = jax.tree.map(lambda half, full: xp.where(second, 4 * half - full, half), now, whole)
+    made, changes = (
+        xp.where(differences.due[:, None], new[:n], old)
+        for new, old in ((linear.point, last.moves), (linear.outputs, last.changes))
+    )
+    missed = linear.outputs[n] - linear.point[n] @ inverse_of(made, problem) @ changes
     level = safe_norm(xp.where(xp.isfinite(check.base.outputs), check.base.outputs, 0))
     error = safe_norm(missed) + problem.value_epsilon * (level + safe_norm(changes).max())
-    trial = Slopes(made[:n], changes[:n], last.clear, xp.where(error < np.inf, error, np.inf))
-    differences = differences._replace(trial=trial, blend=changes[n])
+    trial = Slopes(made, changes, last.clear, xp.where(error < np.inf, error, np.inf))
 
-    halfway = inquiry.having(stage=check.stage + 1, strides=made[n])
-    halfway = rulings.carry_on(halfway._replace(differences=differences))
-    unfelt = problem.free & inquiry.is_flat(safe_norm(trial.changes), level)
-    flat = unfelt & inquiry.is_flat(inquiry.rises[:n], check.base.value)
-    inquiry = inquiry.having(flat=xp.where(check.tries == 0, flat, check.flat & flat))
-    ruling = _weigh(inquiry, differences, trial.clear & ~unfelt)
+    halfway = inquiry._replace(differences=differences._replace(whole=now))
+    halfway = rulings.carry_on(halfway.having(stage=check.stage + 1))
+    unfelt = problem.free & (safe_norm(changes) <= RESOLVED * problem.value_epsilon * level)
+    flat = unfelt & (abs(now.value[:n]) <= inquiry.least_change / 10)
+    rise = xp.where(check.tries == 0, magnitude(now.value), check.change)
+    inquiry = inquiry.having(
+        change=rise,
+        worth=xp.maximum(STANDS * abs(check.base.value), rise / STANDS),
+        flat=xp.where(check.tries == 0, flat, check.flat & flat),
+        descends=(check.tries > 0)
+        & (check.descends | (second & _descends(inquiry, linear, whole))),
+    )
+    ruling = _weigh(inquiry, differences._replace(trial=trial), trial.clear & ~unfelt)
     return select((check.tries > 0) & ~second & (error < np.inf), halfway, ruling)
 
 
-def _read(inquiry: Inquiry) -> tuple[Array, Array]:
-    """The moves as they were made, and how they changed the outputs: NaN where one failed."""
+def _descends(inquiry: Inquiry, linear: Call, whole: Call) -> Array:
+    """Whether f falls along a move that is far longer than the first ones, and bends no more."""
+    slopes, bends = linear.value, (whole.value - linear.value).clip(min=inquiry.least_change)
+    real = slopes / bends * slopes > 4 * real_gain(inquiry.model, inquiry.frame, inquiry.problem)
+    return (real & (bends < RESOLVED * inquiry.check.change)).any()
+
+
+def _read(inquiry: Inquiry) -> Call:
+    """How each call differs from the base: NaN in the outputs where one failed."""
     xp, base, rows = namespace(inquiry.check), inquiry.check.base, len(inquiry.problem.free) + 1
-    points, counted = inquiry.points[:rows], inquiry.check.tested[:rows, None]
-    changes = calls_at(inquiry.archive, points, inquiry.rises[:rows]).outputs - base.outputs[None]
-    counted = counted & xp.isfinite(base.outputs)[None]
-    return points - base.point[None], xp.where(counted, changes, 0)
+    calls = calls_at(inquiry.archive, inquiry.points[:rows], inquiry.rises[:rows])
+    counted = inquiry.check.tested[:rows, None] & xp.isfinite(base.outputs)[None]
+    changes = xp.where(counted, calls.outputs - base.outputs[None], 0)
+    return Call(calls.point - base.point[None], calls.value, changes, calls.levels[:, :0])
 
 
 def _weigh(inquiry: Inquiry, differences: Differences, counted: Array) -> Ruling:
     """Keep the better slopes, and try other moves while those could resolve more."""
     xp, check, problem = namespace(inquiry.check), inquiry.check, inquiry.problem
-    kept, trial, n = differences.kept, differences.trial, len(counted)
-    spectrum = spectrum_of(trial.changes, counted)
-    clearness = xp.log(spectrum.values / divisor(HIDDEN * trial.error)) / float(
-        np.log(RESOLVED / HIDDEN)
+    kept, trial, spectrum = (
+        differences.kept,
+        differences.trial,
+        spectrum_of(differences.trial.changes, counted),
+    )
+    clearness = xp.log(spectrum.values / divisor(HIDDEN * trial.error)) / math.log(
+        RESOLVED / HIDDEN
     )
     blur = xp.where(spectrum.top > 0, trial.error / spectrum.top, 1)
     rank = xp.where(RESOLVED * blur < 1, clearness.clip(0, 1).sum(), 0)
@@ -150,22 +174,44 @@ def _weigh(inquiry: Inquiry, differences: Differences, counted: Array) -> Ruling
     better &= trial.error < np.inf
 
     # There cannot be more directions than outputs.
-    most = n - (number(counted, rank).sum() - problem.observations).clip(min=0)
-    in_vain = (check.tries > 0) & (rank <= differences.rank) & (blur < SHARE)
-    too_long = (check.tries > 0) & (RESOLVED * blur > 1) & (blur > HIDDEN * old_blur)
+    most = len(counted) - (number(counted, rank).sum() - problem.observations).clip(min=0)
+    too_long = (check.tries > 0) & (blur > SHARE) & (blur > HIDDEN * old_blur)
+    in_vain = (check.tries > 0) & (rank > 0) & (rank <= differences.rank) & ~too_long
     headroom = LONGEST * problem.radius_init / (10 * check.length)
-    factor = (10 * RESOLVED * blur).clip(max=headroom).clip(min=1)
     drowned = (rank == 0) & ~too_long & (headroom < HIDDEN)
+    # Without spare outputs there are no errors to give, and one look at a hidden direction will do.
+    in_vain |= (
+        (check.tries > 0) & (problem.observations <= problem.dimension) & (differences.rank > 0)
+    )
     done = (rank >= most) | in_vain | drowned | (check.tries >= MOST_TRIES) | inquiry.lenient
-    factor = xp.where(trial.error < np.inf, xp.where(too_long, 1 / RESOLVED, factor), 0.5)
+
+    # A try that failed or bent is made shorter. One that is blurred all over is made again in
+    # full, and longer, in case of noise. And what is hidden gets its own moves.
+    shortens = too_long | xp.isinf(trial.error)
+    longer = (10 * RESOLVED * blur).clip(max=headroom).clip(min=1)
+    sharpened, hidden = _sharpened(trial, spectrum, counted & (rank > 0))
+    shorter = (
+        trial.moves
+        * xp.where(differences.due, xp.where(too_long, 1 / RESOLVED, xp.full_like(blur, 0.5)), 1)[
+            :, None
+        ]
+    )
+    moves, due = select(
+        shortens,
+        (shorter, differences.due),
+        (longer * sharpened, hidden | (problem.free & (10 * RESOLVED * blur > 1))),
+    )
 
     differences = differences._replace(
         kept=select(better, trial, kept), rank=xp.where(better, rank, differences.rank)
     )
     inquiry = inquiry._replace(differences=differences)
-    whitened = trial._replace(moves=factor * _whitened(trial, spectrum, counted))
-    again = inquiry._replace(differences=differences._replace(trial=whitened))
-    again = rulings.retry(again.having(length=factor * check.length), Stage.SLOPES)
+    again = inquiry._replace(
+        differences=differences._replace(trial=trial._replace(moves=moves), due=due)
+    )
+    again = rulings.retry(
+        again.having(length=xp.where(shortens, 1, longer) * check.length), Stage.SLOPES
+    )
     trusted = (differences.rank > 0) & rulings.is_early(inquiry)
     return first_that_holds(
         [
@@ -177,20 +223,29 @@ def _weigh(inquiry: Inquiry, differences: Differences, counted: Array) -> Ruling
     )
 
 
-def _whitened(trial: Slopes, spectrum: Spectrum, counted: Array) -> Array:
-    """Moves that would change the outputs alike, and in directions across one another."""
+def _sharpened(trial: Slopes, spectrum: Spectrum, counted: Array) -> tuple[Array, Array]:
+    """The moves, with each direction that is not resolved in place of the one most like it, and
+    long enough to change the outputs as much as any. Returns also which those are."""
     xp, (basis, values, top) = namespace(trial), spectrum
+    weak = xp.where((values < RESOLVED * trial.error)[:, None] & counted[None], basis.T, 0)
+    places = number(eliminate(weak, norm(weak)).pivots, weak)
     stretches = (top / divisor(xp.maximum(values, trial.error))).clip(1, STRETCH)
-    blend = xp.where(counted[:, None] & counted[None], basis * stretches[None] @ basis.T, 0)
-    return xp.where(counted[:, None], blend @ trial.moves, trial.moves)
+    replaced = places.sum(axis=0) > 0
+    return xp.where(
+        replaced[:, None], places.T @ (stretches[:, None] * weak) @ trial.moves, trial.moves
+    ), replaced
 
 
 def _hand_over(inquiry: Inquiry, kept: Slopes) -> Ruling:
-    """With these points the model's slopes are right, and its next steps test the claim."""
+    """With these points the model's slopes are right, and its next steps test the claim.
+
+    If f falls along a direction that was hidden, the region takes the moves for its axes.
+    """
     xp, frame = namespace(kept), inquiry.frame
     lengths = norm(frame.locate(frame.centre[None] + kept.moves)) * frame.radius
-    resolution = xp.minimum(lengths.max(), inquiry.radii.resolution)
-    one = xp.ones_like(resolution)
+    length = xp.minimum(lengths.max(), RESOLVED * xp.where(lengths > 0, lengths, np.inf).min())
+    resolution, one = xp.minimum(length, inquiry.radii.resolution), xp.ones_like(length)
     reshaped = rulings.passed(inquiry, one, ONWARD * one, Order.RESHAPE)._replace(axes=kept.moves)
-    mixed = inquiry.check.tries > 0
-    return select(mixed, reshaped, rulings.passed(inquiry, resolution, ONWARD * lengths.max()))
+    return select(
+        inquiry.check.descends, reshaped, rulings.passed(inquiry, resolution, ONWARD * length)
+    )

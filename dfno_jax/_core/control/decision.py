@@ -48,7 +48,8 @@ def decide(
     visible = step.gain > problem.value_epsilon * jnp.abs(model.value) + tiny(step.gain)
     useful = (visible | step.urgent) & scene.is_new(step.point)
     # Toward the least value that f can have, steps shrink fast and rightly so.
-    plunges = (step.gain >= (model.value - floor.value) / 2) & (length >= floor.radius)
+    plunges = step.gain >= (model.value - floor.value) / 2
+    plunges &= (length >= floor.in_x) | ((length >= floor.radius) & (step.gain > floor.gain))
     plunges |= step.urgent & ~outcome.disappointed
     short = ((length < SHORT * level) & ~plunges) | ~useful
     radii = Radii(jnp.where(short, level, frame.radius), level, floor.in_x)
@@ -85,8 +86,7 @@ def decide(
         radii=radii,
         short=short,
         useful=useful,
-        exhausted=(refines & fitted_there & ~untried)
-        | ((model.value == floor.value) & ~step.urgent),
+        exhausted=(refines & fitted_there & ~untried) | (floor.reached & ~step.urgent),
         reason=floor.reason,
     )
 

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.control.decision import Choice
-from dfno_jax._core.control.resolution import SLACK
+from dfno_jax._core.control.resolution import SLACK, is_negligible
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.numerics import number
 from dfno_jax._core.state import Problem, Progress, Purpose
 
 SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
 SLOW_SHARE_OF_VALUE = 1e-4  # and less than this share of the value
+PLUNGE = 1e-3  # a round that leaves this share of f is no creeping
 
 
 def track(
@@ -33,11 +34,16 @@ def track(
 
     probing = (choice.purpose == Purpose.GEOMETRY) & ~refined
     accurate = scene.radii.resolution <= SLACK * choice.radii.finest
+    # An f that is as good as 0 can creep on for ever, so there the time counts too.
+    zero, lap = is_negligible(scene.fit.model), problem.free_count + 1
+    lapped = zero & (progress.evaluations // lap > (progress.evaluations - ended.size) // lap)
+    plunged = jnp.abs(ended.lowest) < PLUNGE * jnp.abs(before)
+    overtime = progress.overtime + number((refined & accurate) | lapped, dwell)
     return progress._replace(
         probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
         slow_steps=jnp.where(refined, 0, slow_steps),
         dwell=dwell,
-        overtime=jnp.where(accurate, progress.overtime + number(refined, dwell), 0),
+        overtime=jnp.where((accurate | zero) & ~plunged, overtime, 0),
         first_value=first_value,
     )
 

@@ -30,6 +30,7 @@ class Floor(NamedTuple):
     coarsest: Array  # the radius under which some variable cannot move
     gain: Array  # the least that is worth going on for
     value: float  # that f cannot go under
+    reached: Array  # whether f is there, or as good as
 
 
 def floor(scene: Scene, refuted: Array, least_value: float, problem: Problem) -> Floor:
@@ -47,19 +48,31 @@ def floor(scene: Scene, refuted: Array, least_value: float, problem: Problem) ->
     coarsest = jnp.where(problem.free, rounding, 0).max()
 
     # The sizes are guesses. What does not depend on them is the share of f that a region can hide.
-    gain = real_gain(model, problem)
+    gain = real_gain(model, frame, problem)
+    spent = scene.progress.overtime >= OVERTIME
     by_share = model.radius * jnp.sqrt(gain / (magnitude(model.hessian) + tiny(gain)))
     by_share = jnp.maximum(by_share, ROUNDINGS * by_points)
-    by_share = jnp.where(scene.progress.overtime < OVERTIME, by_share, scene.radii.resolution)
+    by_share = jnp.where(spent, scene.radii.resolution, by_share)
     radius = jnp.maximum(jnp.minimum(in_x, by_share), by_values)
-    return Floor(radius, code(cases, Reason.RADIUS_FINAL), in_x, coarsest, gain, least_value)
+    reached = (model.value == least_value) | (spent & is_negligible(model))
+    return Floor(
+        radius, code(cases, Reason.RADIUS_FINAL), in_x, coarsest, gain, least_value, reached
+    )
 
 
-def real_gain(model: Model, problem: Problem) -> Array:
+def real_gain(model: Model, frame: Frame, problem: Problem) -> Array:
     """The least gain that is a real share of what is left of f. This works on NumPy arrays too."""
     left = abs(model.value)
     gain = (REAL * left).clip(min=epsilon(left) ** 3 * model.fall)
+    # Near a zero of f, the rounding of x is what is left.
+    grain = namespace(left).where(problem.free, problem.grain(model.centre) / frame.widths, 0)
+    gain = gain.clip(min=magnitude(model.hessian) * (4 * norm(grain)) ** 2)
     return namespace(gain).where(problem.thorough & (left > 0), gain, float("inf"))
+
+
+def is_negligible(model: Model) -> Array:
+    """Whether f is down to the rounding of its first values, even if it is a sum of squares."""
+    return jnp.abs(model.value) <= epsilon(model.value) ** 2 * model.fall
 
 
 def tolerance(scale: Array, problem: Problem) -> Array:

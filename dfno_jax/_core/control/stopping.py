@@ -5,7 +5,7 @@ from jax import Array
 
 from dfno_jax._core.control.decision import Choice
 from dfno_jax._core.control.failures import has_failed
-from dfno_jax._core.control.resolution import SLACK
+from dfno_jax._core.control.resolution import SLACK, real_gain
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.control.search import sweep_length
 from dfno_jax._core.numerics import code, huge
@@ -78,12 +78,13 @@ def conclude(
         ],
         Status.RUNNING,
     )
+    promising = step.gain > real_gain(*scene.fit[:2], problem)
     claim = code(
         [
             (~found | (verdict != Status.RUNNING), Status.RUNNING),
             (stuck, Status.NO_PROGRESS),
             (choice.exhausted, Status.CONVERGED),
-            (slow & (radii.resolution < problem.slow_radius), Status.ACCEPTABLE),
+            (slow & (radii.resolution < problem.slow_radius) & ~promising, Status.ACCEPTABLE),
             (very_slow, Status.NO_PROGRESS),
         ],
         Status.RUNNING,

@@ -23,8 +23,18 @@ from dfno_jax._core.model import (
     on_free,
     screen_outputs,
 )
-from dfno_jax._core.numerics import first_largest, identity, norm, safe_norm, select, when
-from dfno_jax._core.space import Frame, Slabs, admit
+from dfno_jax._core.numerics import (
+    divisor,
+    first_largest,
+    identity,
+    magnitude,
+    norm,
+    safe_norm,
+    select,
+    unit_sized,
+    when,
+)
+from dfno_jax._core.space import Slabs, admit
 from dfno_jax._core.state import Archive, Call, Model, Problem, Slopes
 from dfno_jax._core.step import Step, Wall, known_slabs, trust_step
 
@@ -73,6 +83,8 @@ class Cost(Protocol):
 class Modelled(NamedTuple):
     outputs: Array  # (r,), at the centre
     surfaces: Surfaces
+    slope: Array  # (n,)
+    bend: Array  # (n, n): with that, what the last model adds to f where the points are silent
 
 
 @dataclass(frozen=True)
@@ -100,37 +112,66 @@ class Outputs:
         harmless = self.cost.harmless(call_in(archive, archive.centre), prior)
         changes, used = screen_outputs(archive, distances, harmless)
         design = Design.of(steps, used, problem)
-        surfaces, regression = fit_surfaces(changes, design, data, problem)
+        last = unit_sized(prior.bends)
+        foretold = jnp.sum(design.steps @ last * design.steps, axis=1) / 2
+        both, regression = fit_surfaces(
+            jnp.column_stack([changes, foretold]), design, data, problem
+        )
+        surfaces, echo = both.columns(slice(-1)), both.columns(slice(-1, None))
+        misses, unexplained = regression.residuals[:, :-1], regression.residuals[:, -1]
 
         smoothed = archive.values
         if data.smoothing is not None:
-            outputs += regression.coefficients[0]
+            outputs += regression.coefficients[0, :-1]
             kept = archive._replace(values=jnp.where(used, archive.values, jnp.inf))
             smoothed = self._smooth(kept, data.smoothing * surfaces.weights, distances, problem)
-        modelled = Modelled(outputs, surfaces)
-        gradient, hessian = self._derivatives(modelled, frame, 0 * frame.centre, problem)
+        at, along = Tangent(outputs, frame.centre), frame.displace(identity(frame.centre))
+        gradient, hessian, pulls = self.cost.derivatives(
+            at, Tangent(surfaces.slopes, along), problem
+        )
+
+        # The points cannot show all of the outputs' curvature. For the rest, the last model's
+        # stands, in the share that they bear out.
+        share = (misses @ pulls) @ unexplained / divisor(unexplained @ unexplained)
+        share = jnp.where(
+            (design.freedom > 0) & (share > 0), jnp.minimum(share, magnitude(prior.bends)), 0
+        )
+        bend = share * (last - echo.hessian(jnp.ones(1, share.dtype)))
+        modelled = Modelled(outputs, surfaces, -share * echo.slopes[:, 0], bend)
+        bends = on_free(surfaces.hessian(pulls) + bend, problem)
+        gradient, hessian = (
+            jnp.where(problem.free, gradient + modelled.slope, 0),
+            on_free(hessian, problem) + bends,
+        )
         ceiling = ceiling_after(prior, level, jnp.where(used, archive.values - level, 0))
 
-        misfits = (regression.residuals**2).sum(axis=0)
+        misfits = (misses**2).sum(axis=0)
         variances = data.slack * misfits / design.freedom.clip(min=1)
-        pulls = self.cost.sensitivity(Tangent(outputs, frame.centre), variances, problem)
+        weights = self.cost.sensitivity(at, variances, problem)
         return fit_of(
-            prior._replace(gradient=gradient, hessian=hessian, ceiling=ceiling),
+            prior._replace(gradient=gradient, hessian=hessian, bends=bends, ceiling=ceiling),
             data,
             regression,
             problem,
             distances=distances,
             smoothed=smoothed,
-            misfit=safe_norm(pulls * jnp.sqrt(misfits)),
+            misfit=safe_norm(weights * jnp.sqrt(misfits)),
         )._replace(detail=modelled)
 
     def decrease(self, fit: Fit, step: Array, problem: Problem) -> Array:
-        (outputs, surfaces), frame = fit.detail, fit.frame
+        (outputs, surfaces, slope, bend), frame = fit.detail, fit.frame
         change = Tangent(surfaces.change(step), frame.displace(step))
-        return self.cost.decrease(Tangent(outputs, frame.centre), change, problem)
+        added = step @ (slope + bend @ step / 2)
+        return self.cost.decrease(Tangent(outputs, frame.centre), change, problem) - added
 
     def derivatives(self, fit: Fit, step: Array, problem: Problem) -> tuple[Array, Array]:
-        return self._derivatives(fit.detail, fit.frame, step, problem)
+        (outputs, surfaces, slope, bend), frame = fit.detail, fit.frame
+        change, slopes = surfaces.tangent(step)
+        at = Tangent(outputs + change, frame.centre + frame.displace(step))
+        along = Tangent(slopes, frame.displace(identity(step)))
+        gradient, hessian, pulls = self.cost.derivatives(at, along, problem)
+        gradient, hessian = gradient + slope + bend @ step, hessian + surfaces.hessian(pulls) + bend
+        return jnp.where(problem.free, gradient, 0), on_free(hessian, problem)
 
     def minimise(self, fit: Fit, wall: Wall, problem: Problem) -> Step:
         """Newton's method on the model, each step of which is a trust-region subproblem."""
@@ -189,17 +230,6 @@ class Outputs:
         frame, free = fit.frame, problem.free
         moves = jnp.where(free[:, None], frame.displace(identity(frame.centre)), 0)
         return Slopes(moves, fit.detail.surfaces.slopes, free, jnp.full_like(frame.radius, jnp.inf))
-
-    def _derivatives(
-        self, modelled: Modelled, frame: Frame, step: Array, problem: Problem
-    ) -> tuple[Array, Array]:
-        change, slopes = modelled.surfaces.tangent(step)
-        at = Tangent(modelled.outputs + change, frame.centre + frame.displace(step))
-        gradient, hessian, pulls = self.cost.derivatives(
-            at, Tangent(slopes, frame.displace(identity(step))), problem
-        )
-        hessian += modelled.surfaces.hessian(pulls)
-        return jnp.where(problem.free, gradient, 0), on_free(hessian, problem)
 
     def _smooth(self, archive: Archive, missed: Array, distances: Array, problem: Problem) -> Array:
         """The values of the outputs as fitted. Their scatter still adds to f, as in each call."""

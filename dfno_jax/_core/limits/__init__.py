@@ -10,6 +10,7 @@ from dfno_jax._core.limits.merit import (
     is_inexact,
     lagrangian,
     merit,
+    merit_of,
     unmet,
 )
 from dfno_jax._core.limits.models import carried, fit, forgotten
@@ -28,6 +29,7 @@ __all__ = [
     "is_inexact",
     "lagrangian",
     "merit",
+    "merit_of",
     "minimise",
     "unmet",
 ]

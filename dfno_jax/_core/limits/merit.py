@@ -51,6 +51,13 @@ def merit(levels: Array, pricing: Pricing) -> Array:
     return xp.where(xp.isfinite(levels).all(axis=-1), value, np.nan)
 
 
+def merit_of(levels: Array, pricing: Pricing, may_trade: Array) -> Array:
+    """The merit of a new call. Unless it may trade, more violation leaves it above the centre."""
+    xp, value = namespace(levels, pricing), merit(levels, pricing)
+    barred = ~may_trade & (distance(levels, pricing) > distance(pricing.levels, pricing))
+    return xp.where(barred, xp.maximum(value, merit(pricing.levels, pricing)), value)
+
+
 def lagrangian(levels: Array, pricing: Pricing) -> Array:
     """It is smooth where the merit has a kink, and is shifted to equal that at the centre."""
     change = levels - pricing.levels

@@ -13,7 +13,7 @@ from jax import Array, lax
 from dfno_jax._core.forms import Form
 from dfno_jax._core.limits.merit import excess, is_inexact, merit, unmet
 from dfno_jax._core.limits.models import Quadratics
-from dfno_jax._core.model import Fit, on_free
+from dfno_jax._core.model import Fit, on_free, variation
 from dfno_jax._core.numerics import (
     add_diagonal,
     divisor,
@@ -32,6 +32,7 @@ from dfno_jax._core.step import Step, Wall, constrained_step, known_slabs, onto_
 
 RESTORING = 0.8  # of the radius: the rest is left for lowering f
 RESTORATIONS = 3
+REMOTE = 3.0  # times the variation of f
 SAFETY = 1.5  # the price over the least that would do
 TOLERANCE = 0.6  # by default an equality may miss by epsilon to this power of its size
 
@@ -94,7 +95,11 @@ def minimise(
     cure = before - norm(tangents.over(straight))
     needed = jnp.maximum(safe_norm(forces), jnp.where(cure > before / 1e3, rise / cure, 0))
     least = epsilon(cure) ** 0.4 * magnitude(fit.model.gradient) + tiny(cure) ** 0.25 * (rise == 0)
-    price = jnp.maximum(SAFETY * needed, least)
+    # While the feasible set is out of reach, no gain in f may pay for moving away from it.
+    remote = cure < before / 2
+    price = jnp.maximum(
+        SAFETY * needed, least + jnp.where(remote, REMOTE * variation(fit.model), 0)
+    )
     pricing = pricing._replace(multipliers=forces / units, price=price)
     pricing = select(jnp.isfinite(price + forces).all(), pricing, _unpriced(pricing))
 
@@ -143,17 +148,16 @@ def _gauged(pricing: Pricing, fit: Fit, limits: Limits, problem: Problem) -> Pri
     slope, bend = safe_norm(models.slopes), safe_norm(safe_norm(models.hessians)) / 2
 
     # A size is the change over a first step; the rounding of x and of the level may be more.
-    zoom, rounding = problem.radius_init / frame.radius, problem.value_epsilon
-    sizes = (
-        jnp.abs(slopes[1:]) @ frame.scale * problem.radius_init + bend * jnp.minimum(zoom, 1e3) ** 2
-    )
-    terms = jnp.abs(slopes[1:]) @ problem.grain(frame.centre) + rounding * jnp.abs(levels[1:])
-    hair = rounding**TOLERANCE * sizes + 16 * terms
-    hair = jnp.where(jnp.isfinite(hair), hair, 0)
+    rates, rounding = jnp.abs(slopes[1:]), problem.value_epsilon
+    terms = rates @ problem.grain(frame.centre) + rounding * jnp.abs(levels[1:])
+    hair = rounding**TOLERANCE * problem.radius_init * (rates @ frame.scale) + 16 * terms
+    # Where a constraint has no slope, its curvature gives its size.
+    zoom = jnp.minimum(problem.radius_init / frame.radius, 1e3)
+    hair, slack = jnp.nan_to_num(jnp.stack([hair, rounding**TOLERANCE * bend * zoom**2]), posinf=0)
     over = jnp.abs(excess(levels[1:], limits.lower, limits.upper))
-    margin = hair / 4 + jnp.minimum(over, 100 * hair) + 2 * models.errors
+    margin = hair / 4 + 2 * models.errors
     margin = jnp.minimum(margin, (limits.upper - limits.lower) / 4)
-    tolerance = jnp.where(limits.tolerance >= 0, limits.tolerance, hair)
+    tolerance = jnp.where(limits.tolerance >= 0, limits.tolerance, hair + slack)
     return pricing._replace(
         levels=levels,
         slopes=slopes,

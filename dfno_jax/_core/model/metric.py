@@ -56,9 +56,14 @@ def adapt(
 def carried(model: Model, turn: Array, radius: Array) -> Model:
     """The model in the coordinates of a turned region with another radius."""
     zoom = radius / model.radius
+
+    def turned(hessian: Array) -> Array:
+        return turn.T @ hessian @ turn * zoom * zoom if hessian.size else hessian
+
     return model._replace(
         gradient=model.gradient @ turn * zoom,
-        hessian=turn.T @ model.hessian @ turn * zoom * zoom,
+        hessian=turned(model.hessian),
+        bends=turned(model.bends),
         noise_share=model.noise_share / zoom**4,
     )
 
@@ -85,6 +90,7 @@ def forgotten(model: Model) -> Model:
     return model._replace(
         gradient=xp.zeros_like(model.gradient),
         hessian=xp.zeros_like(model.hessian),
+        bends=xp.zeros_like(model.bends),
         knee=xp.full_like(model.knee, np.inf),
     )
 

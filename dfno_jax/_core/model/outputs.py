@@ -34,6 +34,9 @@ class Surfaces(NamedTuple):
     def _singles(self) -> Array:
         return (self.steps @ self.normals.T) ** 2
 
+    def columns(self, chosen: slice) -> "Surfaces":
+        return self._replace(slopes=self.slopes[:, chosen], weights=self.weights[:, chosen])
+
     def change(self, step: Array) -> Array:
         bends = (self.steps @ step) ** 2 + self._singles @ (self.normals @ step) ** 2
         return step @ self.slopes + bends @ self.weights

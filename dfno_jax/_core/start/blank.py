@@ -60,6 +60,7 @@ def begin(problem: Problem, method: Method) -> Run:
             value=infinity,
             gradient=xp.zeros_like(start),
             hessian=xp.zeros((n, n), dtype),
+            bends=xp.zeros((n, n) if r else (0, 0), dtype),
             knee=infinity,
             ceiling=-infinity,
             noise=zero,

@@ -27,6 +27,10 @@ class Evaluation(NamedTuple):
     levels: np.ndarray | None = None  # of the nonlinear constraints; None if they were not had
 
 
+def key_of(point: np.ndarray) -> bytes:
+    return (point + 0.0).tobytes()  # -0.0 is the same point as 0.0
+
+
 VECTORS = ("outputs", "levels")
 
 

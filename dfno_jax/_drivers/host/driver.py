@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ from dfno_jax._drivers.host.calls import Calls, Evaluation, Precision
 from dfno_jax._drivers.host.checkpoints.archive import Checkpoint
 from dfno_jax._drivers.host.checkpoints.definition import define, require_same_problem
 from dfno_jax._drivers.host.checkpoints.files import FilePath
-from dfno_jax._drivers.host.checkpoints.resume import resume
+from dfno_jax._drivers.host.checkpoints.resume import resume, resume_search
 from dfno_jax._drivers.host.checkpoints.store import Writer
 from dfno_jax._drivers.host.compiling.compiler import host_device
 from dfno_jax._drivers.host.compiling.programs import News
@@ -35,6 +36,9 @@ from dfno_jax._drivers.host.known import read_points
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
 from dfno_jax._drivers.host.reader import Reader, on_host
+from dfno_jax._drivers.host.search.launch import Launcher
+from dfno_jax._drivers.host.search.minima import with_findings
+from dfno_jax._drivers.host.search.search import Search
 
 MOST_COPIED = 50_000  # numbers of the history, for each callback
 
@@ -76,8 +80,16 @@ class Driver:
         self._definition = define(x0, lower, upper, chosen, self.layout, problem, many, table)
         self.reader = Reader(posed, count)
         calls = self.reader.read_known(known)
-        self._fresh = Stepper.begin(*self.reader.posed(problem, method), device or host_device())
-        self._ledger = Ledger(self._fresh, calls, [], chosen.noisy is None)
+        device = device or host_device()
+        self.batch_size, self.budget = method.batch_size, int(problem.max_evals)
+        self._ledger: Ledger | Search
+        if chosen.search == "global":
+            launch = Launcher(posed, sized, starts, self.reader, device)
+            self._ledger, self._resume = Search(launch, calls, []), partial(resume_search, launch)
+        else:
+            fresh = Stepper.begin(*self.reader.posed(problem, method), device)
+            self._ledger = Ledger(fresh, calls, [], chosen.noisy is None)
+            self._resume = lambda saved: resume(self._fitted(fresh), saved, chosen.noisy is None)
         self._writer = Writer()
         self._interruption: Status | None = None
         self.objective_seconds = 0.0
@@ -102,7 +114,7 @@ class Driver:
 
     @property
     def news(self) -> News:
-        return self._ledger.stepper.news
+        return self._ledger.news
 
     @property
     def calls(self) -> int:
@@ -114,7 +126,7 @@ class Driver:
 
     def expect(self, precision: Precision) -> None:
         """Say, before any call, what the objective resolves."""
-        self._ledger.stepper = coarsen(self._ledger.stepper, precision)
+        self._ledger.adjust(partial(coarsen, precision=precision))
 
     def outstanding(self, size: int) -> dict[int, np.ndarray]:
         """Those of the next `size` points that still need evaluating."""
@@ -124,7 +136,7 @@ class Driver:
 
     def deliver(self, place: int, call: Evaluation) -> None:
         """Keep one finished evaluation. The solver sees it at the next `commit`."""
-        self._ledger.stepper = self._fitted(self._ledger.stepper)
+        self._ledger.adjust(self._fitted)
         self._ledger.arrived[place] = call
 
     def commit(self, size: int) -> None:
@@ -156,7 +168,7 @@ class Driver:
 
     def result(self, *, shared: bool = False) -> Result:
         """The result so far, in fresh NumPy arrays. If `shared`, a long history is a view."""
-        stepper, waiting = self._ledger.snapshot()
+        ledger, stepper, waiting = self._ledger.snapshot()
         reader, run = self.reader, stepper.run
         schema = reader.schema or Schema.flat(reader.count or 1)
         result = summarise(run, stepper.problem, stepper.method, self.layout, schema)
@@ -164,11 +176,11 @@ class Driver:
         if reader.masked is not None:
             outputs = reader.remask(answer(run).outputs[: schema.size].copy())
             result = replace(result, residuals=schema.unflatten(outputs))
-        remarks = (TURNED_NOISY,) * self._ledger.turned_noisy
+        remarks = (TURNED_NOISY,) * ledger.turned_noisy
         total = (self._ended or time.perf_counter()) - self._began
-        return replace(
+        result = replace(
             result,
-            x=self.layout.unflatten(self._ledger.outward(answer(run).point).copy()),
+            x=self.layout.unflatten(ledger.outward(answer(run).point).copy()),
             _context=replace(result._context, remarks=remarks),
             fun=float(result.fun),
             nfev=int(result.nfev),
@@ -181,6 +193,13 @@ class Driver:
             history=self._history(waiting, shared),
             timings=Timings(total, self.objective_seconds, total - self.objective_seconds),
         )
+        if not isinstance(search := self._ledger, Search):
+            return result
+        news = search.news
+        result = replace(
+            result, nfev=self.calls, nit=news.steps, status=self._interruption or news.status
+        )
+        return with_findings(result, search.schedule, stepper.method.noisy)
 
     def attach_result(self, error: BaseException) -> None:
         with contextlib.suppress(AttributeError):  # an exception may be frozen
@@ -204,7 +223,7 @@ class Driver:
                 history=Calls(n, map(reread, saved.history)),
                 arrived={place: reread(call) for place, call in saved.arrived.items()},
             )
-        self._ledger = resume(self._fitted(self._fresh), saved, ledger.may_turn_noisy)
+        self._ledger = self._resume(saved)
 
     def _history(
         self, waiting: list[Evaluation], shared: bool

@@ -85,10 +85,9 @@ class Job:
         deadline: float,
         refresh: Callable[[], None],
     ) -> None:
-        method = driver.method
         driver.expect(evaluator.precision)
         vectorised = evaluator.traceable and evaluator.executor is None
-        first_size = max(first_rows(driver.layout.size, method), method.batch_size)
+        first_size = max(first_rows(driver.layout.size, driver.method), driver.batch_size)
         failed_saves: list[OSError] = []  # raised once all that is running has been collected
 
         def deliver(place: int, call: Evaluation) -> None:
@@ -107,7 +106,7 @@ class Job:
 
         while not driver.done:
             steps = driver.news.steps
-            size = first_size if vectorised and steps == 0 else method.batch_size
+            size = first_size if vectorised and steps == 0 else driver.batch_size
             points, began = driver.outstanding(size), time.perf_counter()
             try:
                 evaluator.evaluate(points, deliver, must_stop)

@@ -1,6 +1,7 @@
 """Every evaluation that has been paid for, and the run that they add up to."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,15 +11,12 @@ from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
 from dfno_jax._core.state import Problem
 from dfno_jax._core.status import Reason, Status
-from dfno_jax._drivers.host.calls import Calls, Evaluation
+from dfno_jax._drivers.host.calls import Calls, Evaluation, key_of
+from dfno_jax._drivers.host.compiling.programs import News
 from dfno_jax._drivers.host.compiling.stepper import Stepper
 from dfno_jax._drivers.host.precision import as_evaluated, coarsen
 
 MOST_ADOPTED = 10  # times the points that the model keeps; worse ones would leave no trace
-
-
-def _key(point: np.ndarray) -> bytes:
-    return (point + 0.0).tobytes()  # -0.0 is the same point as 0.0
 
 
 class Ledger:
@@ -42,6 +40,13 @@ class Ledger:
             with np.errstate(all="ignore"):
                 self._warm_up([*known, *self.history])
 
+    @property
+    def news(self) -> News:
+        return self.stepper.news
+
+    def adjust(self, change: Callable[[Stepper], Stepper]) -> None:
+        self.stepper = change(self.stepper)
+
     def outstanding(self, size: int) -> dict[int, np.ndarray]:
         """The points of the next batch that still need evaluating, by place in the queue."""
         points = as_evaluated(self.stepper.upcoming(size), self.stepper.problem)
@@ -49,7 +54,7 @@ class Ledger:
             place: self.outward(points[place])
             for place in range(len(points))
             if place not in self.arrived
-            and not (self._reusable and _key(points[place]) in self._reusable)
+            and not (self._reusable and key_of(points[place]) in self._reusable)
         }
 
     def commit(self, size: int) -> None:
@@ -71,7 +76,7 @@ class Ledger:
             self.history.extend(self.arrived[place] for place in paid)
             self.stepper, self.arrived = stepper, later
             self._reusable |= {
-                _key(call.point): call._replace(outputs=None)
+                key_of(call.point): call._replace(outputs=None)
                 for call in paid.values()
                 if not math.isfinite(call.value)
             }
@@ -79,18 +84,18 @@ class Ledger:
             if not (self._reusable or self.arrived):
                 break
 
-    def snapshot(self) -> tuple[Stepper, list[Evaluation]]:
-        """The run with the calls of an unfinished batch counted in, and those calls."""
+    def snapshot(self) -> tuple["Ledger", Stepper, list[Evaluation]]:
+        """Itself, the run with the calls of an unfinished batch counted in, and those calls."""
         stepper, waiting = self.stepper, [self.arrived[place] for place in sorted(self.arrived)]
         for call in waiting:
             stepper = _record(stepper, self._inward(call))
-        return stepper, waiting
+        return self, stepper, waiting
 
     def outward(self, point: np.ndarray) -> np.ndarray:
         """The user's point for the core's."""
         if self.stepper.problem.logs is None:
             return point
-        return self._exact.get(_key(point), outward(point, self.stepper.problem))
+        return self._exact.get(key_of(point), outward(point, self.stepper.problem))
 
     def _inward(self, call: Evaluation, asked: np.ndarray | None = None) -> Evaluation:
         """The call at the core's point. Logarithms lose bits, which the way back must not."""
@@ -99,7 +104,7 @@ class Ledger:
         if asked is not None and np.array_equal(self.outward(asked), call.point):
             return call._replace(point=asked)
         point = inward(call.point, self.stepper.problem)
-        self._exact[_key(point)] = call.point
+        self._exact[key_of(point)] = call.point
         return call._replace(point=point)
 
     def _turn_noisy_if_rough(self) -> None:
@@ -128,9 +133,9 @@ class Ledger:
             )
 
     def _reuse(self, stepper: Stepper, point: np.ndarray) -> Stepper:
-        call = self._reusable[_key(point)]
+        call = self._reusable[key_of(point)]
         if stepper.method.noisy and np.isfinite(call.value):
-            del self._reusable[_key(point)]  # a second draw there is news, and a copy is not
+            del self._reusable[key_of(point)]  # a second draw there is news, and a copy is not
         return stepper.with_problem(prepaid=stepper.problem.prepaid + 1).tell(
             call._replace(point=point)
         )
@@ -145,16 +150,16 @@ class Ledger:
         unused = dict(table)
         while stepper.news.status == Status.RUNNING:
             asked = stepper.news.points[0]
-            if (call := unused.pop(_key(inward(outward(asked, problem), problem)), None)) is None:
+            if (call := unused.pop(key_of(inward(outward(asked, problem), problem)), None)) is None:
                 break
-            self._reusable[_key(asked)] = call
+            self._reusable[key_of(asked)] = call
             stepper = self._reuse(stepper, asked)
 
         for call in list(unused.values())[-MOST_ADOPTED * int(problem.capacity) :]:
             stepper = stepper.adopt(call)
         if unused:
             # The start is owed a call. If it has had one, the best point stands in for free.
-            if _key(start) in table:
+            if key_of(start) in table:
                 key, best = list(table.items())[-1]
                 start, self._reusable[key] = best.point, best
             stepper = stepper.with_run(reopen(stepper.run, start, stepper.problem, stepper.method))
@@ -171,7 +176,7 @@ def _worst_to_best(calls: list[Evaluation], problem: Problem) -> dict[bytes, Eva
         return -float(problem.sign) * call.value if math.isfinite(call.value) else -math.inf
 
     best = {
-        _key(call.point): call
+        key_of(call.point): call
         for call in sorted(calls, key=merit)
         if is_feasible(call.point, problem)
     }

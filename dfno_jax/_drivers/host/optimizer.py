@@ -54,7 +54,7 @@ class Optimizer:
     def ask(self) -> list[PyTree]:
         """From 1 to `batch_size` points to evaluate. Asking again gives the same ones."""
         driver = self._driver
-        points = driver.outstanding(driver.method.batch_size).values()
+        points = driver.outstanding(driver.batch_size).values()
         self._asked_at = self._asked_at or time.perf_counter()
         return [driver.layout.unflatten(point.copy()) for point in points]
 
@@ -65,7 +65,7 @@ class Optimizer:
         the outputs. Any functions of nonlinear constraints are called here.
         """
         driver, told_at = self._driver, time.perf_counter()
-        size = driver.method.batch_size
+        size = driver.batch_size
         driver.accept(driver.outstanding(size), values, size)
         if self._asked_at is not None:
             driver.objective_seconds += told_at - self._asked_at

@@ -22,7 +22,7 @@ def progress_bar(wanted: bool | None, driver: Driver) -> Iterator[Callable[[], N
     class Bar(tqdm):  # type: ignore[type-arg]
         monitor_interval = 0  # beside another thread, steps could not limit BLAS
 
-    budget, delay = int(driver.problem.max_evals), DELAY if wanted is None else 0
+    budget, delay = driver.budget, DELAY if wanted is None else 0
     with Bar(total=budget, initial=driver.calls, unit="eval", delay=delay) as bar:
 
         def refresh() -> None:

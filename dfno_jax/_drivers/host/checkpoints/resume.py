@@ -9,6 +9,8 @@ from dfno_jax._drivers.host.checkpoints.archive import Checkpoint
 from dfno_jax._drivers.host.compiling.stepper import Stepper
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
+from dfno_jax._drivers.host.search.launch import Launcher
+from dfno_jax._drivers.host.search.search import Search
 
 
 def resume(fresh: Stepper, saved: Checkpoint, may_turn_noisy: bool) -> Ledger:
@@ -28,6 +30,28 @@ def resume(fresh: Stepper, saved: Checkpoint, may_turn_noisy: bool) -> Ledger:
     ledger.stepper = ledger.stepper.with_problem(**limits)
     ledger.commit(fresh.method.batch_size)
     return ledger
+
+
+def resume_search(launch: Launcher, saved: Checkpoint) -> Search:
+    """Likewise for a search. The budget steers that, so another budget makes it another search."""
+    search, calls = (
+        Search(launch, saved.known, saved.history[: saved.adopted]),
+        saved.history[saved.adopted :],
+    )
+    waiting = [saved.arrived[place] for place in sorted(saved.arrived)]
+
+    def deliver(place: int, call: Evaluation) -> bool:
+        asked = search.outstanding(0).get(place)
+        search.arrived[place] = call
+        search.commit(0)
+        return asked is not None and np.array_equal(asked, call.point)
+
+    retraced = all(deliver(len(search.arrived), call) for call in calls)
+    if retraced and all(
+        deliver(*pair) for pair in sorted(saved.arrived.items(), key=lambda pair: pair[0])
+    ):
+        return search
+    return Search(launch, saved.known, [*saved.history, *waiting])
 
 
 def _retrace(ledger: Ledger, saved: Checkpoint) -> bool:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dfno_jax._core import transition
+from dfno_jax._core import limits, transition
 from dfno_jax._core.method import Method
-from dfno_jax._core.numerics import select
+from dfno_jax._core.numerics import namespace, select
 from dfno_jax._core.state import Call, Problem, Run
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.compiling import cache
@@ -32,6 +32,9 @@ class News(NamedTuple):
     status: Any
     steps: Any
     best: Any
+    value: Any  # the same, in the core's sign
+    violation: Any  # of the nonlinear constraints there: 0 if they are met
+    merit: Any  # at the centre
     radius: Any
     waiting: Any  # whether a phase that is not compiled must open the next round
     count: Any  # how many of the points are wanted
@@ -40,14 +43,14 @@ class News(NamedTuple):
     @classmethod
     def of(cls, run: Run, problem: Problem, method: Method) -> "News":
         points, wanted = transition.upcoming(run, problem, method.batch_size)
-        steps, best = (
-            run.progress.steps + run.progress.searches,
-            problem.sign * transition.answer(run).value,
-        )
+        steps, best = run.progress.steps + run.progress.searches, transition.answer(run)
         return cls(
             transition.status(run, problem),
             steps,
-            best,
+            problem.sign * best.value,
+            best.value,
+            _violation(run, problem),
+            run.best.value,
             run.radii.radius,
             transition.is_due(run),
             wanted.sum(),
@@ -56,9 +59,18 @@ class News(NamedTuple):
 
     @classmethod
     def unpack(cls, vector: np.ndarray, method: Method) -> "News":
-        status, steps, best, radius, waiting, count = vector[:6].tolist()
-        points = vector[6:].reshape(method.batch_size, -1)[: int(count)]
-        return cls(Status(int(status)), int(steps), best, radius, bool(waiting), int(count), points)
+        status, steps, *numbers, waiting, count = vector[:9].tolist()
+        points = vector[9:].reshape(method.batch_size, -1)[: int(count)]
+        return cls(Status(int(status)), int(steps), *numbers, bool(waiting), int(count), points)
+
+
+def _violation(run: Run, problem: Problem) -> Array:
+    xp, best = namespace(run.best), transition.answer(run)
+    violation = xp.zeros_like(best.value)
+    if run.pricing is not None and (given := problem.limits) is not None:
+        misses = abs(limits.excess(best.levels[1:], given.lower, given.upper))
+        violation = xp.where(limits.unmet(best.levels, run.pricing, given), misses, 0).max()
+    return xp.where(best.value < np.inf, violation, np.inf)
 
 
 def _tell(run: Run, call: Call, problem: Problem, method: Method) -> Run:

@@ -26,9 +26,15 @@ class Stepper(NamedTuple):
     run_vector: Array | np.ndarray
 
     @classmethod
-    def begin(cls, problem: Problem, method: Method, device: Any) -> "Stepper":
+    def begin(
+        cls, problem: Problem, method: Method, device: Any, *, sized: bool = False
+    ) -> "Stepper":
+        """If `sized`, the problem's sizes need no trials."""
         with np.errstate(all="ignore"):
-            return cls.of(start.begin(problem, method), problem, method, device)
+            run = start.begin(problem, method)
+        if sized:
+            run = run._replace(sizing=run.sizing._replace(rounds_left=0 * run.sizing.rounds_left))
+        return cls.of(run, problem, method, device)
 
     @classmethod
     def of(cls, run: Run, problem: Problem, method: Method, device: Any) -> "Stepper":

@@ -1,0 +1,66 @@
+"""Posing the local runs of a search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dfno_jax._boundary.constraints import Linear
+from dfno_jax._boundary.defaults import LARGEST_COUNT
+from dfno_jax._boundary.logarithms import outward, rates, users_box
+from dfno_jax._boundary.options import Options, finds_sizes
+from dfno_jax._boundary.problem import Posed, pose
+from dfno_jax._core.state import Limits
+from dfno_jax._drivers.host.calls import Calls
+from dfno_jax._drivers.host.compiling.stepper import Stepper
+from dfno_jax._drivers.host.ledger import Ledger
+from dfno_jax._drivers.host.reader import Reader
+from dfno_jax._drivers.host.search.cube import Cube
+
+FIRST_RADIUS = 0.2  # in the cube: long first steps pass over small ripples
+RUNS_AT_ONCE = 8
+
+
+class Launcher:
+    """The run from x0 is the one that a local search would make. The others take their sizes from
+    the box, and search a variable whose box spans decades by its logarithm."""
+
+    def __init__(
+        self, posed: Posed, options: Options, own: list[np.ndarray], reader: Reader, device: Any
+    ) -> None:
+        """`own` are the user's further starts."""
+        self.own, self.likelihood = own, posed.method.likelihood
+        self.problem, self.layout, self.reader = posed.problem, posed.layout, reader
+        self.batch_size, self.noisy = posed.method.batch_size, posed.method.noisy
+        self.start, self._device = outward(self.problem.start, self.problem), device
+        with np.errstate(all="ignore"):
+            self.cube = Cube(self.start, *users_box(self.problem), self.problem.logarithmic)
+        rows, self.share = self.problem.rows, -(-self.batch_size // RUNS_AT_ONCE)
+        linear = [] if rows is None else [Linear(*rows[:3])]
+        self._options = replace(
+            options,
+            max_evals=LARGEST_COUNT,
+            batch_size=self.share,
+            constraints=[*linear, *posed.hooks.constraints],
+        )
+        in_rows = False if rows is None else (rows.matrix != 0).any(axis=0)
+        self._log = self.problem.logarithmic | (self.cube.spans_decades & ~np.asarray(in_rows))
+
+    @property
+    def limits(self) -> Limits | None:
+        return self.reader.levels and self.reader.levels.limits
+
+    def __call__(self, x: np.ndarray, *, sampled: bool) -> Ledger:
+        options, layout = self._options, self.layout
+        by_box = sampled and finds_sizes(options)
+        if by_box:
+            options = replace(options, log=layout.unflatten(self._log))
+        lower, upper = map(layout.unflatten, users_box(self.problem))
+        problem, method = pose(layout.unflatten(x), lower, upper, options, np.float64)[:2]
+        if by_box:
+            room = (problem.upper - problem.lower) / (2 * FIRST_RADIUS)
+            scale = self.cube.widths(x) / rates(problem.start, problem)
+            scale = np.where(room > 0, np.minimum(scale, room), problem.scale)
+            problem = problem._replace(scale=scale, radius_init=np.float64(FIRST_RADIUS))
+        stepper = Stepper.begin(*self.reader.posed(problem, method), self._device, sized=by_box)
+        return Ledger(stepper, Calls(layout.size), [], options.noisy is None)
