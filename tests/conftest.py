@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 # These must be set before JAX starts.
@@ -8,6 +11,11 @@ os.environ["XLA_FLAGS"] = (
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")  # quicker
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# The workers share one folder of programs, which is not the user's.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["DFNO_JAX_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["DFNO_JAX_CACHE"], ignore_errors=True)
 
 import jax
 import pytest

@@ -50,3 +50,20 @@ class Fit:
 
     def squares(self, parameters):
         return np.sum(self.residuals(parameters) ** 2)
+
+
+TIMES = np.linspace(0, 5, 40)
+SEEN = 4 * np.exp(-0.9 * TIMES) + 1 + 0.05 * np.random.default_rng(0).normal(size=40)
+GUESS = [3, 1, 0.5]
+
+
+def decay(p, times=TIMES):
+    return p[0] * np.exp(-p[1] * times) + p[2]
+
+
+def by_curve_fit(curve, times, seen, guess, **options):
+    """SciPy's answer and standard errors."""
+    x, covariance = optimize.curve_fit(
+        lambda t, *p: curve(p, t), times, seen, guess, xtol=1e-14, ftol=1e-14, **options
+    )
+    return x, np.sqrt(np.diag(covariance))

@@ -3,7 +3,9 @@
 import os
 import zlib
 
+import jax
 import numpy as np
+from numpy.testing import assert_allclose
 
 
 def rosenbrock(x):
@@ -67,3 +69,12 @@ def drive(optimizer, fun, rounds=10**6):
             break
         optimizer.tell([fun(x) for x in optimizer.ask()])
     return optimizer
+
+
+def assert_derivatives(function, inputs, spacing):
+    both = jax.jit(lambda at: (function(at), jax.jacrev(function)(at)))
+    moves = spacing * np.eye(len(inputs))
+    differences = [
+        (both(inputs + move)[0] - both(inputs - move)[0]) / (2 * spacing) for move in moves
+    ]
+    assert_allclose(both(inputs)[1], np.transpose(differences), rtol=2e-3, atol=2e-5)

@@ -12,9 +12,14 @@ CORE = [
     "space",
     "model",
     "step",
+    "forms",
+    "limits",
+    "method",
     "control",
+    "noise",
     "check",
     "start",
+    "surveys",
     "transition",
 ]
 LAYERS = [
@@ -70,3 +75,11 @@ def test_the_host_keeps_out_of_private_names(module):
     own = {"_replace"} | {n.attr for n in attributes if ast.unparse(n.value) == "self"}
     own |= {n.name for n in ast.walk(TREES[module]) if isinstance(n, ast.FunctionDef)}
     assert not {n.attr for n in attributes if n.attr[0] == "_" != n.attr[1]} - own
+
+
+@pytest.mark.parametrize("module", [name for name in TREES if "._core." in name])
+def test_only_the_wiring_sees_the_whole_run_and_nothing_asserts(module):
+    nodes = list(ast.walk(TREES[module]))
+    wires = module.split(".")[2] in ("state", "start", "surveys", "transition")
+    assert wires or not any(isinstance(node, ast.Name) and node.id == "Run" for node in nodes)
+    assert not any(isinstance(node, ast.Assert) for node in nodes)

@@ -9,13 +9,23 @@ import operator
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core import check, control, limits, model, noise, surveys
 from dfno_jax._core.control import Choice, Outcome, Scene
 from dfno_jax._core.method import Method
 from dfno_jax._core.model import Data, Fit
-from dfno_jax._core.numerics import code, full_precision, namespace, norm, number, put, select, when
+from dfno_jax._core.numerics import (
+    code,
+    full_precision,
+    loop_while,
+    namespace,
+    norm,
+    number,
+    put,
+    select,
+    when,
+)
 from dfno_jax._core.space import frame_at
 from dfno_jax._core.state import Call, Problem, Purpose, Run
 from dfno_jax._core.status import Status
@@ -37,7 +47,7 @@ def plan(run: Run, problem: Problem, method: Method, phases: Sequence[Phase] = (
     def goes_on(run: Run) -> Array:
         return functools.reduce(operator.or_, (is_next(run) for is_next, _ in phases))
 
-    return lax.while_loop(goes_on, take_turns, run)
+    return loop_while(goes_on, take_turns, run)
 
 
 @full_precision
@@ -205,7 +215,7 @@ def _learn(run: Run, problem: Problem, method: Method) -> tuple[Run, Fit, Array]
 
 def _minimise(run: Run, fit: Fit, problem: Problem, method: Method) -> tuple[Run, Fit, Step]:
     """The model's step. Under nonlinear constraints it sets their price, and so every merit."""
-    wall = find_wall(run.archive, run.failures, fit.frame, fit.misfit)
+    wall = find_wall(run.archive, run.failures, fit.frame, fit.last_solved)
     if run.pricing is None or problem.limits is None:
         return run, fit, method.form.minimise(fit, wall, problem)
     step, pricing, fit = limits.minimise(

@@ -46,11 +46,24 @@ def test_linear_constraints_are_passed_on():
 
 
 @pytest.mark.parametrize(
-    "constraints", [{"type": "eq", "fun": sum}, [optimize.NonlinearConstraint(sum, 0, 1)]]
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)},
+        [optimize.NonlinearConstraint(sum, 0, 1)],
+    ],
 )
-def test_other_constraints_are_refused_with_advice(constraints):
-    with pytest.raises(ValueError, match=r"LinearConstraint.*COBYQA"):
-        minimize(constraints=constraints)
+def test_nonlinear_constraints_are_passed_on(constraints):
+    result = minimize(constraints=constraints)
+    assert_allclose([*result.x, result.maxcv], [0.618796, 0.381204, 0], atol=1e-5)
+
+
+def test_a_measured_hessian_gives_minuit_true_errors():
+    iminuit = pytest.importorskip("iminuit")
+    minuit = iminuit.Minuit(lambda a, b: 4e4 * optimize.rosen([a, b]), a=0, b=0)
+    minuit.strategy = 0
+    minuit.scipy(method=dfno.scipy_method, options={"likelihood": True})
+    exact = np.diag(2 * np.linalg.inv(4e4 * optimize.rosen_hess(np.ones(2))))
+    assert_allclose(minuit.errors, np.sqrt(exact), rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from curves import Fit
 from numpy.testing import assert_allclose
-from objectives import rosenbrock
+from objectives import assert_derivatives, rosenbrock
 
 import dfno_jax as dfno
 from dfno_jax import Status
@@ -67,15 +67,6 @@ def test_derivatives_of_a_robust_fit_agree_with_differences(x64):
         return jnp.append(result.x / ANSWERS[0], result.fun)
 
     assert_derivatives(answer, np.array([5.0, 2.0]), 1e-3)
-
-
-def assert_derivatives(function, inputs, spacing):
-    both = jax.jit(lambda at: (function(at), jax.jacrev(function)(at)))
-    moves = spacing * np.eye(len(inputs))
-    differences = [
-        (both(inputs + move)[0] - both(inputs - move)[0]) / (2 * spacing) for move in moves
-    ]
-    assert_allclose(both(inputs)[1], np.transpose(differences), rtol=2e-3, atol=2e-5)
 
 
 def allot(inputs):

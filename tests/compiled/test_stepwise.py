@@ -115,9 +115,9 @@ def test_a_batch_of_states_has_a_batch_of_results():
 
 def test_a_state_beyond_repair_ends_in_step_failed():
     state = dfno.init(jnp.zeros(2))
-    region = state._run.region._replace(radius=jnp.float32(jnp.nan))
+    radii = state._run.radii._replace(radius=jnp.float32(jnp.nan))
     state = dfno.State(
-        state._problem, state._run._replace(region=region), state._method, state._layout
+        state._problem, state._run._replace(radii=radii), state._method, state._layout
     )
     for _ in range(30):
         assert jnp.isfinite(dfno.ask(state)).all()

@@ -13,10 +13,10 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def wall_among(points, failed):
-    archive = Archive(points, np.where(failed, np.inf, 0), *np.zeros((2, len(points))), np.int32(0))
+    archive = Archive(points, np.where(failed, np.inf, 0), *np.zeros((4, len(points))), np.int32(0))
     failures = Failures(np.where(failed[:, None], points, np.inf), 9, 1, 0.5, np.inf, False)
     return jax.jit(find_wall)(
-        archive, failures, Frame(np.zeros(3), np.ones(3), np.eye(3), np.eye(3), 1.0)
+        archive, failures, Frame(np.zeros(3), np.ones(3), np.eye(3), np.eye(3), 1.0), np.zeros(1)
     )
 
 

@@ -75,7 +75,7 @@ def test_given_units_keep_their_meaning():
         return np.diag(history.x[1:] - history.x[0])
 
     assert_allclose(first_steps(), [5, 0.002])
-    assert_allclose(first_steps(scale=1), [5, 5])
+    assert_allclose(first_steps(scale=1), [0.1, 0.1])
     assert_allclose(first_steps(radius_init=0.5), [0.5, 0.5])
     assert_allclose(first_steps(radius_init=0.5, scale="auto"), [25, 0.01])
 

@@ -195,9 +195,50 @@ def test_known_points_that_violate_them_are_ignored():
         (dfno.Linear(np.ones((1001, N)), 1), "limit is 1,000"),
         (dfno.Linear(lambda x: abs(x).sum(), upper=1), "not linear"),
         (dfno.Linear(lambda x: x[0] * x[1], upper=1), "not linear"),
-        (optimize.NonlinearConstraint(sum, 0, 1), "COBYQA"),
+        (list(range(100)).copy, r"not <built-in"),
+        (str(list(range(100))), r"\d, ?\d*\.\.\.\.$"),
     ],
 )
 def test_bad_constraints_fail_before_any_call(constraints, named):
     with pytest.raises(ValueError, match=named):
         dfno.minimize(pytest.fail, SHARES, lower=0, constraints=constraints)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_inequality_with_room_holds_exactly(seed):
+    rng = np.random.default_rng(seed)
+    ordered, box, inside = (np.diff(np.eye(N), axis=0), *polytope("plain", rng)[::2])
+    for constraint, x0 in ((LinearConstraint(ordered, 0), np.arange(N)), (box, inside)):
+        fun = Recorded(sphere(rng.normal(size=N) - np.arange(N)))
+        assert dfno.minimize(fun, x0, constraints=constraint).success
+        levels = np.array([constraint.A @ x for x in fun.points])
+        assert np.all((constraint.lb <= levels) & (levels <= constraint.ub))
+
+
+@pytest.mark.parametrize("block", range(4))
+def test_every_call_meets_the_rows_in_their_own_terms_in_any_units(block):
+    for seed in range(25 * block, 25 * block + 25):
+        rng = np.random.default_rng(seed)
+        unit, inside, matrix = (
+            10 ** rng.uniform(-12, 10, N),
+            rng.normal(size=N),
+            rng.normal(size=(ROWS, N)),
+        )
+        below, above = rng.choice([0.3, np.inf], ROWS), rng.uniform(0.1, 1, ROWS)
+        below[0], above[0] = 0, rng.choice([0, 10 ** rng.uniform(-13, -5)])
+        rows = LinearConstraint(matrix / unit, matrix @ inside - below, matrix @ inside + above)
+        scale = unit * 1e10 ** (rng.random(N) < 0.3) if seed % 2 else None
+        fun = Recorded(lambda x, unit=unit: sphere(1)(x / unit))
+        dfno.minimize(
+            fun, inside * unit * (rng.random(N) < 0.7), constraints=rows, scale=scale, max_evals=30
+        )
+        levels, terms = fun.points @ rows.A.T, np.abs(fun.points) @ abs(rows.A).T
+        assert np.all(np.maximum(rows.lb - levels, levels - rows.ub) <= 1e-9 * terms), seed
+
+
+def test_many_rows_among_many_variables_end():
+    rng = np.random.default_rng(0)
+    rows = LinearConstraint(rng.normal(size=(500, 50)), ub=rng.uniform(1, 2, 500))
+    result = dfno.minimize(sphere(1), np.zeros(50), constraints=rows, max_evals=120)
+    assert np.all(result.history.x @ rows.A.T <= rows.ub)
+    assert result.fun < 48

@@ -243,7 +243,10 @@ def test_many_residuals_are_kept_outside_memory():
         (lambda fun: dfno.least_squares(fun, [0, 0], known=([[0, 0]], [1.0])), "not their sums"),
         (lambda fun: dfno.least_squares(fun, [0, 0], num_residuals=10**8), "limit of 50,000,000"),
         (lambda fun: dfno.least_squares(lambda x: [], [0, 0]), "at least one residual"),
-        (lambda fun: dfno.least_squares(lambda x: x * 1j, [0, 0]), "real numbers"),
+        (lambda fun: dfno.least_squares(lambda x: "text", [0, 0]), "real numbers"),
+        (lambda fun: dfno.least_squares(fun, [0, 0], likelihood=True), "its own errors"),
+        (lambda fun: dfno.least_squares(fun, [0, 0], cost=sum), "use minimize"),
+        (lambda fun: dfno.minimize(fun, [0, 0], absolute_sigma=True), "Use least_squares"),
         (lambda fun: dfno.minimize(fun, [0, 0], loss="huber"), "Use least_squares"),
         (
             lambda fun: dfno.Optimizer([0, 0], num_residuals=3).tell([[1, 2]]),

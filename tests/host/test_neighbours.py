@@ -3,6 +3,8 @@
 import os
 import pickle
 import stat
+import subprocess
+import sys
 import threading
 from concurrent.futures import (
     BrokenExecutor,
@@ -15,7 +17,6 @@ from multiprocessing import get_context
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from numpy.testing import assert_array_equal
 from objectives import exit_right_of_zero, refuse_right_of_zero, rosenbrock
 
@@ -163,7 +164,9 @@ SETTINGS = {
 def test_the_users_jax_settings_reach_the_objective_and_not_the_step(name, monkeypatch):
     (setting, is_on), seen = SETTINGS[name], []
     expected = dfno.minimize(rosenbrock, [0, 0])
-    programs._compiled.cache_clear()
+    programs.programs_for.cache_clear()
+    if name in ("mesh", "guard"):  # these meet the compiler too
+        monkeypatch.setenv("DFNO_JAX_CACHE", "off")
     with setting():
         result = dfno.minimize(lambda x: seen.append(is_on()) or rosenbrock(x), [0, 0])
     assert_array_equal(result.history.x, expected.history.x)
@@ -177,34 +180,39 @@ def test_the_steps_can_be_sent_to_a_device():
     assert optimizer._driver._ledger.stepper.run_vector.device == jax.devices()[1]
 
 
-def blas_threads():
-    return {
-        library["num_threads"]
-        for library in threadpoolctl.threadpool_info()
-        if library["user_api"] == "blas"
-    }
+THREADS = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg, threadpoolctl
+import dfno_jax as dfno
+from dfno_jax._drivers.host.compiling import programs
+
+def threads():
+    return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+def solve(_):
+    dfno.minimize(lambda x: in_objectives.update(threads()) or x @ x, [1, 2], max_evals=25)
+
+def limited():
+    with threadpoolctl.threadpool_limits(1):
+        return threads()
+
+unpack, in_steps, in_objectives = programs.News.unpack, set(), set()
+programs.News.unpack = lambda *news: in_steps.update(threads()) or unpack(*news)
+solve(0)
+print(sorted(in_steps))
+with ThreadPoolExecutor(3) as pool:
+    list(pool.map(solve, range(3)))
+    print(in_objectives, threads(), pool.submit(limited).result(), threads())
+"""
 
 
 @pytest.mark.broad
-def test_steps_run_on_one_thread_and_objectives_on_all_that_they_had(monkeypatch):
-    dfno.minimize(rosenbrock, [0, 0], max_evals=2)
-    in_steps, in_objectives, compiled = set(), set(), programs._compiled
-
-    def watched(*key):
-        return lambda *vectors: in_steps.update(blas_threads()) or compiled(*key)(*vectors)
-
-    def solve(_):
-        dfno.minimize(
-            lambda x: in_objectives.update(blas_threads()) or rosenbrock(x), [0, 0], max_evals=25
-        )
-
-    monkeypatch.setattr(programs, "_compiled", watched)
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        solve(0)
-        assert in_steps == {1}
-        with ThreadPoolExecutor(3) as pool:
-            list(pool.map(solve, range(3)))
-        assert in_objectives == blas_threads() == {2}
+@pytest.mark.skipif(os.cpu_count() < 2, reason="OpenBLAS takes no more threads than cores")
+def test_only_steps_run_on_one_thread_and_control_of_that_is_given_back():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    output = subprocess.check_output([sys.executable, "-c", THREADS], env=environment, text=True)
+    assert output.splitlines() == ["[1, 2]", "{2} {2} {1} {2}"]
 
 
 def test_a_callback_does_not_copy_a_long_history(monkeypatch):

@@ -14,7 +14,6 @@ from dfno_jax._core.check.slopes import HIDDEN, MOST_TRIES, RESOLVED, STRETCH
 from dfno_jax._core.numerics import divisor, first_that_holds, magnitude, namespace, select
 from dfno_jax._core.space import on_boundary, room_along, scatter, singles
 from dfno_jax._core.state import Curvature, Stage
-from dfno_jax._core.status import Status
 
 BEND = 0.01  # the second difference aimed at; a standard error gives 1
 NEAR = 30.0  # one within this factor of that will do
@@ -32,16 +31,14 @@ def after_success(inquiry: Inquiry, curvature: Curvature, ruling: Ruling) -> Rul
     steps = frame.locate(frame.centre[None] + edges)
     modelled = curvature._replace(moves=edges, hessian=steps @ inquiry.model.hessian @ steps.T)
     # The model may be far off, so it lengthens these moves by no more than to a size.
-    first = _whitened(modelled, _aim(inquiry), 0 * check.length, most=1e3)
+    first = _whitened(modelled, bends_of(modelled), _aim(inquiry), 0 * check.length, most=1e3)
     waiting = inquiry._replace(
         check=check._replace(base=inquiry.best, claim=ruling.status),
         differences=ruling.differences,
         curvature=first._replace(passes=0 * curvature.passes),
         progress=inquiry.progress._replace(reason=ruling.reason),
     )
-    success = (ruling.status == int(Status.CONVERGED)) | (ruling.status == int(Status.ACCEPTABLE))
-    measures = success & clear.any() & (inquiry.check.stage < int(Stage.AXES))
-    return select(measures, rulings.enter(waiting, Stage.AXES), ruling)
+    return select(clear.any(), rulings.enter(waiting, Stage.AXES), ruling)
 
 
 def axes(inquiry: Inquiry, curvature: Curvature) -> Array:
@@ -115,7 +112,7 @@ def bends_of(curvature: Curvature) -> tuple[Array, Array]:
 def _weigh(inquiry: Inquiry, curvature: Curvature) -> Ruling:
     xp, check, (values, basis) = namespace(curvature), inquiry.check, bends_of(curvature)
     error, resolved = curvature.error, values > HIDDEN * curvature.error
-    whitened = _whitened(curvature, _aim(inquiry), error, most=STRETCH)
+    whitened = _whitened(curvature, (values, basis), _aim(inquiry), error, most=STRETCH)
     # An error that is not small beside the largest curvature is no fault of the directions.
     blurred = (values.min() < RESOLVED * error) & (values.max() > RESOLVED * error)
     again = rulings.enter(inquiry._replace(curvature=whitened), Stage.AXES)
@@ -143,8 +140,10 @@ def _weigh(inquiry: Inquiry, curvature: Curvature) -> Ruling:
     )
 
 
-def _whitened(curvature: Curvature, aim: Array, error: Array, most: float) -> Curvature:
-    xp, (values, basis), counted = namespace(curvature), bends_of(curvature), _counted(curvature)
+def _whitened(
+    curvature: Curvature, bends: tuple[Array, Array], aim: Array, error: Array, most: float
+) -> Curvature:
+    xp, (values, basis), counted = namespace(curvature), bends, _counted(curvature)
     least = xp.maximum(error, xp.maximum(aim, magnitude(values)) / most**2)
     blend = basis * xp.sqrt(aim / xp.maximum(abs(values), least))[None] @ basis.T
     moves = xp.where(counted[:, None], blend @ curvature.moves, 0)

@@ -21,10 +21,7 @@ def vetoes(inquiry: Inquiry, pricing: Pricing, limits: Limits) -> list[tuple[Arr
     infeasible = unmet(answer.levels, pricing, limits).any()
     least = 2 * handicap(pricing) + inquiry.least_change + inquiry.negligible
     least += abs(slow_gain(inquiry.progress.first_value, answer.value))
-    astray = unmet(centre.levels, pricing, limits).any() | (
-        abs(answer.value - centre.levels[0]) > least
-    )
-    astray &= not inquiry.lenient
+    astray = (abs(answer.value - centre.levels[0]) > least) & (not inquiry.lenient)
 
     # Violations are compared as lengths, which do not change with the radius.
     gap = distance(answer.levels, pricing) * inquiry.frame.radius

@@ -26,6 +26,7 @@ from dfno_jax._core.numerics import (
     pad_rows,
     select,
     switch,
+    when,
 )
 from dfno_jax._core.space import Frame, admit, on_boundary
 from dfno_jax._core.state import Call, Check, Curvature, Differences, Problem, Slopes, Stage
@@ -67,12 +68,17 @@ def _parts(inquiry: Inquiry) -> dict[Stage, Part]:
 
 def review(inquiry: Inquiry, claimed: Array) -> Ruling:
     """Take up a claim that has just been made, or else judge the round of the present stage."""
-    cases = {stage: part.judge for stage, part in _parts(inquiry).items()}
     key = namespace(claimed).where(claimed, np.int32(Stage.IDLE), inquiry.check.stage)
+    cases = {stage: part.judge for stage, part in _parts(inquiry).items()}
+    # Each loop holds its factorisations apart from the others': see `after`.
+    pairs = cases.pop(Stage.PAIRS, None)
     ruling = switch(key, {Stage.IDLE: lambda: _take_up(inquiry), **cases})
-    if inquiry.curvature is None:
+    if pairs is None or (bends := inquiry.curvature) is None:
         return ruling
-    return curvature.after_success(inquiry, inquiry.curvature, ruling)
+    ruling = when(key == int(Stage.PAIRS), lambda _: pairs(), ruling)
+    success = (ruling.status == int(Status.CONVERGED)) | (ruling.status == int(Status.ACCEPTABLE))
+    measure = functools.partial(curvature.after_success, inquiry, bends)
+    return when(success & (key < int(Stage.AXES)), measure, ruling)
 
 
 def challenge(inquiry: Inquiry) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from dfno_jax._core.check.rulings import Order, Ruling
 from dfno_jax._core.control import real_gain
 from dfno_jax._core.model import calls_at
 from dfno_jax._core.numerics import (
+    after,
     divisor,
     first_that_holds,
     magnitude,
@@ -136,6 +137,7 @@ def judge(inquiry: Inquiry, differences: Differences) -> Ruling:
         descends=(check.tries > 0)
         & (check.descends | (second & _descends(inquiry, linear, whole))),
     )
+    trial = trial._replace(changes=after(missed, changes))
     ruling = _weigh(inquiry, differences._replace(trial=trial), trial.clear & ~unfelt)
     return select((check.tries > 0) & ~second & (error < np.inf), halfway, ruling)
 

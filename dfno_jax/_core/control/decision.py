@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.control.radius import Outcome
 from dfno_jax._core.control.resolution import SLACK, Floor, refine
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.model import Fit
-from dfno_jax._core.numerics import code, magnitude, norm, select, tiny
+from dfno_jax._core.numerics import branch, code, magnitude, norm, select, tiny
 from dfno_jax._core.space import admit
 from dfno_jax._core.state import Problem, Purpose, Radii
 from dfno_jax._core.step import GeometryStep, Step, geometry_step, has_blind_spot
@@ -56,7 +56,7 @@ def decide(
 
     suspect = short | outcome.disappointed | has_blind_spot(fit)
     reach = _geometry_length(radii) / frame.radius
-    probe = lax.cond(
+    probe = branch(
         suspect,
         lambda: geometry_step(fit, step, scene.failures, reach, problem),
         lambda: GeometryStep(jnp.zeros_like(step.offset), jnp.zeros_like(length)),

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.control.decision import Choice
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.control.search import is_blind, search_radius
-from dfno_jax._core.numerics import code, number, select
+from dfno_jax._core.numerics import branch, code, number, select
 from dfno_jax._core.space import random_point, random_reach
 from dfno_jax._core.state import Problem, Progress, Purpose
 from dfno_jax._core.status import Reason
@@ -26,7 +26,7 @@ def safeguard(
     """Fall back on a random point when the model is blind or broken, or repeats itself."""
     progress, blind = scene.progress, is_blind(scene, problem)
     broken = ~jnp.isfinite(step.gain + scene.fit.model.value + choice.point).all()
-    point, length, new = lax.cond(
+    point, length, new = branch(
         lost := blind | broken | ~scene.is_new(choice.point),
         lambda: _random_point(scene, choice, blind, problem),
         lambda: (choice.point, choice.length, jnp.bool_(True)),

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.forms.kinks import past_kinks
 from dfno_jax._core.model import (
@@ -29,6 +29,7 @@ from dfno_jax._core.numerics import (
     identity,
     magnitude,
     norm,
+    repeat,
     safe_norm,
     select,
     unit_sized,
@@ -177,7 +178,8 @@ class Outputs:
         """Newton's method on the model, each step of which is a trust-region subproblem."""
         frame = fit.frame
 
-        def improve(last: Step, _: None) -> tuple[Step, Array]:
+        def improve(carry: tuple[Step, Array]) -> tuple[Step, Array]:
+            last = carry[0]
             gradient, hessian = self.derivatives(fit, last.offset, problem)
             model = fit.model._replace(gradient=gradient - hessian @ last.offset, hessian=hessian)
             step = trust_step(model, frame, wall, problem)
@@ -187,7 +189,7 @@ class Outputs:
 
         zero, no = jnp.zeros_like(frame.centre), jnp.zeros_like(problem.free)
         still = Step(frame.centre, zero, zero[0] - jnp.inf, no, wall, no[0], identity(zero), no[0])
-        step, promises = lax.scan(improve, still, length=NEWTON_STEPS)
+        step, promise = repeat(NEWTON_STEPS, improve, (still, zero[0]))
         if self.cost.is_smooth:
             return step
 
@@ -203,7 +205,7 @@ class Outputs:
             snapped = jnp.where(problem.upper - point <= near, problem.upper, snapped)
             return self._best_of(step, jnp.stack([snapped, point, step.point]), fit, problem)
 
-        return when(_is_stalled(promises[-1], step.gain, fit, problem), search, step)
+        return when(_is_stalled(promise, step.gain, fit, problem), search, step)
 
     def polish(self, fit: Fit, start: Array, step: Array, slabs: Slabs, problem: Problem) -> Array:
         gain_at = functools.partial(self.decrease, fit, problem=problem)

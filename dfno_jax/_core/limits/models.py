@@ -40,7 +40,7 @@ def fit(
     fit = fit_objective(data._replace(archive=objective, prior=prior))
 
     used = within_range(archive, fit.distances)
-    design = Design.of(after(fit.misfit, frame.locate(archive.points)), used, problem)
+    design = Design.of(after(fit.last_solved, frame.locate(archive.points)), used, problem)
     levels, last = archive.levels[:, 1:], pricing.hessians[1:]
     changes = jnp.where(used[:, None], levels - levels[archive.centre][None], 0)
     foretold = jnp.einsum("mi,kij,mj->mk", design.steps, last, design.steps) / 2

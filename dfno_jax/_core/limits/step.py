@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.forms import Form
 from dfno_jax._core.limits.merit import excess, is_inexact, merit, unmet
@@ -22,6 +22,7 @@ from dfno_jax._core.numerics import (
     magnitude,
     norm,
     number,
+    repeat,
     safe_norm,
     select,
     tiny,
@@ -94,7 +95,9 @@ def minimise(
     before = norm(tangents.over(0 * start))
     cure = before - norm(tangents.over(straight))
     needed = jnp.maximum(safe_norm(forces), jnp.where(cure > before / 1e3, rise / cure, 0))
-    least = epsilon(cure) ** 0.4 * magnitude(fit.model.gradient) + tiny(cure) ** 0.25 * (rise == 0)
+    least = epsilon(cure) ** 0.4 * magnitude(fit.model.gradient) + tiny(cure) ** 0.25 * number(
+        rise == 0, rise
+    )
     # While the feasible set is out of reach, no gain in f may pay for moving away from it.
     remote = cure < before / 2
     price = jnp.maximum(
@@ -107,7 +110,11 @@ def minimise(
     on_bounds = jnp.where((straight == face.step).all(), sides[:n], 0)
     point = onto_bounds(frame.centre + frame.displace(offset), on_bounds, problem)
     point = admit(point, frame.stride, problem)
-    amiss = unmet(pricing.levels, pricing, limits).any() | is_inexact(pricing.levels, limits)
+    # An inequality must hold exactly, unless the models show no room inside it.
+    foretold = centre + (models.slopes + models.hessians @ offset / 2) @ offset
+    roomy = (limits.lower < limits.upper) & ~is_inexact(jnp.append(price, foretold), limits)
+    pricing = pricing._replace(tolerance=jnp.where(roomy, 0, pricing.tolerance))
+    amiss = unmet(pricing.levels, pricing, limits).any()
     step = Step(
         point=point,
         offset=frame.locate(point),
@@ -177,7 +184,7 @@ def _restore(tangents: _Tangents, known: Slabs) -> Array:
     near &= norm(tangents.over(found.point)) <= size / 100
     inner = Slabs(known.normals, known.below / RESTORING, known.above / RESTORING)
 
-    def improve(_: int, step: Array) -> Array:
+    def improve(step: Array) -> Array:
         over = tangents.over(step)
         rows = (
             tangents.slopes * number((over != 0) | (tangents.low == tangents.high), over)[:, None]
@@ -191,7 +198,7 @@ def _restore(tangents: _Tangents, known: Slabs) -> Array:
         return tries[first_largest(-norm(jax.vmap(tangents.over)(tries)))]
 
     first = jnp.where(near, found.point, zero)
-    return lax.fori_loop(0, jnp.where(near, 0, RESTORATIONS), improve, first)
+    return repeat(jnp.where(near, 0, RESTORATIONS), improve, first)
 
 
 def _correct(

@@ -43,6 +43,11 @@ class Fit(NamedTuple):
     detail: Any = None  # whatever the form of the objective keeps for its step
     limits: Any = None  # likewise, the models of any nonlinear constraints
 
+    @property
+    def last_solved(self) -> Array:
+        """What the next factorisation must wait for: see `after`."""
+        return self.model.hessian if self.limits is None else self.limits.hessians
+
 
 def decrease(model: Model, step: Array) -> Array:
     """How much lower the model is at a step u than at its centre."""

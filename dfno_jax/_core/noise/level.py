@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.model import Data, Fit, find_slot, on_free
-from dfno_jax._core.numerics import first_largest, number
+from dfno_jax._core.numerics import branch, first_largest, number
 from dfno_jax._core.state import Archive, Average, Problem, Purpose, Shape
 
 SHARE_STEP = 4.0  # the factor between neighbouring guesses of the noise share
@@ -47,7 +47,7 @@ def fit(
 
     lowest = first_largest(-best.smoothed)
     moves = ~anchored & jnp.isfinite(best.smoothed.min()) & (lowest != centre)
-    best = lax.cond(moves, lambda: fit_with(lowest, share), lambda: best)
+    best = branch(moves, lambda: fit_with(lowest, share), lambda: best)
     amplitude = jnp.where(estimable, amplitudes[likeliest], 0)
     measured = _with_repeats(amplitude * jnp.sqrt(share), average)
     noise = jnp.where(level > 0, level, jnp.maximum(measured, _rounding(archive)))

@@ -16,7 +16,6 @@ from dfno_jax._core.numerics.arrays import (
     first_largest,
     first_that_holds,
     from_top,
-    loop_while,
     magnitude,
     map_rows,
     namespace,
@@ -28,17 +27,17 @@ from dfno_jax._core.numerics.arrays import (
     put,
     safe_norm,
     select,
-    switch,
     to_top,
     unit_sized,
-    when,
 )
+from dfno_jax._core.numerics.flow import branch, loop_while, repeat, switch, varying_like, when
 from dfno_jax._core.numerics.precision import epsilon, full_precision, huge, round_to_single, tiny
 
 __all__ = [
     "Count",
     "add_diagonal",
     "after",
+    "branch",
     "cholesky",
     "code",
     "diagonal",
@@ -61,6 +60,7 @@ __all__ = [
     "number",
     "pad_rows",
     "put",
+    "repeat",
     "round_to_single",
     "safe_norm",
     "select",
@@ -69,5 +69,6 @@ __all__ = [
     "tiny",
     "to_top",
     "unit_sized",
+    "varying_like",
     "when",
 ]

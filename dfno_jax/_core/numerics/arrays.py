@@ -1,8 +1,8 @@
 """Masks, sizes and lengths, for NumPy arrays as well as JAX's."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,17 +35,6 @@ def first_that_holds(cases: Sequence[tuple[Array, Tree]], otherwise: Tree) -> Tr
     for holds, tree in reversed(cases):
         otherwise = select(holds, tree, otherwise)
     return otherwise
-
-
-def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """The tree, changed if the condition holds. Under `vmap`, free if it holds for no member."""
-    if not isinstance(condition, Array):
-        return change(tree) if condition else tree
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.bool_(False), change(carry[1])),
-        (condition, tree),
-    )[1]
 
 
 def code(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
@@ -113,29 +102,11 @@ def from_top(rows: Array, wanted: Array) -> Array:
     return rows[(wanted.cumsum(dtype=np.int32) - 1).clip(0, len(rows) - 1)]
 
 
-def loop_while(
-    goes_on: Callable[[Tree], Array], change: Callable[[Tree], Tree], tree: Tree, xp: ModuleType
-) -> Tree:
-    if xp is not np:
-        return lax.while_loop(goes_on, change, tree)
-    while goes_on(tree):
-        tree = change(tree)
-    return tree
-
-
 def map_rows(function: Callable[[Array], Array], rows: Array, xp: ModuleType) -> Array:
     """A function of a vector, applied to one or to each row."""
     if rows.ndim == 1:
         return function(rows)
     return jax.vmap(function)(rows) if xp is not np else xp.stack([function(row) for row in rows])
-
-
-def switch(key: Array, cases: Mapping[Any, Callable[[], Tree]]) -> Tree:
-    """The case for this key. Under JAX, which works all of them out, the first is the default."""
-    if not isinstance(key, Array):
-        return cases[int(key)]()
-    first, *others = ((key == int(label), case()) for label, case in cases.items())
-    return first_that_holds(others, first[1])
 
 
 def pad_rows(array: Array, rows: int) -> Array:

@@ -9,9 +9,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from dfno_jax._core.numerics import divisor, epsilon, first_largest, norm, safe_norm, select
+from dfno_jax._core.numerics import (
+    divisor,
+    epsilon,
+    first_largest,
+    loop_while,
+    norm,
+    safe_norm,
+    select,
+)
 from dfno_jax._core.space import Slabs
 
 CUTS = 40  # times n (n + 1): about 5 of those gain a digit
@@ -72,4 +80,4 @@ def ellipsoid_step(
 
     zero = jnp.zeros_like(rounding)
     first = _Search(start, span * (1 + norm(start)), start, function(start), zero + jnp.inf, zero)
-    return lax.while_loop(goes_on, cut, first).best
+    return loop_while(goes_on, cut, first).best

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._core.numerics import (
     add_diagonal,
@@ -13,10 +13,12 @@ from dfno_jax._core.numerics import (
     first_largest,
     from_top,
     identity,
+    loop_while,
     norm,
     normalise,
     normalised,
     put,
+    repeat,
     solve_lower,
     to_top,
 )
@@ -42,14 +44,14 @@ def ball_step(gradient: Array, hessian: Array, radius: Array) -> tuple[Array, Ar
     least_shift = jnp.maximum(0, -eigenvalues[0])
     eigenvalues += least_shift
 
-    def newton(_: int, shift: Array) -> Array:
+    def newton(shift: Array) -> Array:
         step = slope / (eigenvalues + shift)
         length = norm(step)
         change = (length / radius - 1) * length**2 / jnp.sum(step**2 / (eigenvalues + shift))
         return shift + jnp.where(length > radius, change, 0)
 
     shift = jnp.maximum(jnp.max(jnp.abs(slope) / radius - eigenvalues), epsilon(slope))
-    shift = lax.fori_loop(0, NEWTON_STEPS, newton, shift)
+    shift = repeat(NEWTON_STEPS, newton, shift)
     step = -slope / (eigenvalues + shift)
 
     # The hard case: follow negative curvature that the gradient does not see, out to the edge.
@@ -113,7 +115,7 @@ def constrained_step(
 
     most = 3 * len(first) + 10 if general else min(2 * len(sides) + 2, MOST_FACES)
     carry = Face(first, sides, unit, jnp.zeros_like(sides)), jnp.int32(0), jnp.bool_(True)
-    return lax.while_loop(lambda carry: carry[2] & (carry[1] < most), improve, carry)[0]
+    return loop_while(lambda carry: carry[2] & (carry[1] < most), improve, carry)[0]
 
 
 def _projected_descent(

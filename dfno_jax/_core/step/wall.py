@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax, nn
+from jax import Array, nn
 
 from dfno_jax._core.numerics import (
     add_diagonal,
     after,
+    branch,
     cholesky,
     epsilon,
     norm,
     normalise,
+    repeat,
     select,
     solve_lower,
 )
@@ -43,7 +45,7 @@ def find_wall(archive: Archive, failures: Failures, frame: Frame, fitted: Array)
     frame = frame._replace(radius=after(fitted, frame.radius))
     wary = is_wary(failures)
     none = Wall(jnp.zeros_like(frame.centre), jnp.full_like(failures.rate, jnp.inf))
-    return lax.cond(wary, lambda: _separate(archive, failures, frame, wary, none), lambda: none)
+    return branch(wary, lambda: _separate(archive, failures, frame, wary, none), lambda: none)
 
 
 def _separate(archive: Archive, failures: Failures, frame: Frame, wary: Array, none: Wall) -> Wall:
@@ -58,7 +60,7 @@ def _separate(archive: Archive, failures: Failures, frame: Frame, wary: Array, n
     rows = jnp.where(nearby[:, None], jnp.where(failed[:, None], rows, -rows), 0)
     penalty = epsilon(rows) ** 0.6
 
-    def newton(_: int, plane: Array) -> Array:
+    def newton(plane: Array) -> Array:
         miss = nn.sigmoid(-rows @ plane)
         curvature = (rows.T * (miss * (1 - miss))[None]) @ rows
         factor = cholesky(add_diagonal(curvature, jnp.full_like(plane, penalty)))
@@ -66,7 +68,7 @@ def _separate(archive: Archive, failures: Failures, frame: Frame, wary: Array, n
         return plane + solve_lower(factor, solve_lower(factor, slope), transposed=True)
 
     iterations = jnp.where(wary, NEWTON_STEPS, 0)  # under `vmap` this runs even when not wary
-    plane = lax.fori_loop(0, iterations, newton, jnp.zeros_like(rows[0]))
+    plane = repeat(iterations, newton, jnp.zeros_like(rows[0]))
     separates = jnp.any(nearby & failed) & jnp.all(~nearby | (rows @ plane > 0))
     wall = Wall(normalise(plane[:-1]), -APPROACH * plane[-1] / norm(plane[:-1]))
     return select(separates, wall, none)

@@ -75,7 +75,7 @@ def _tangents(levels: Levels, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
             continue
         if len(limits) > 2 and not isinstance(limit_changes[2], SymbolicZero):
             drift += forces[:split] @ limit_changes[2]  # a row that turns takes its force with it
-        moved = _solve_on(face, after(value, hessian), drift)
+        moved = _solve_on(face, after(x, hessian), drift)
         return (x, value), (-moved if carried is None else carried - moved, value_change)
 
     # Raising would also deny the value's derivative to an objective that has what that needs.

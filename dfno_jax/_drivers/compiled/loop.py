@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dfno_jax._boundary.logarithms import outward
 from dfno_jax._boundary.values import rounding
 from dfno_jax._core.method import Method
+from dfno_jax._core.numerics import branch, loop_while, repeat, varying_like
 from dfno_jax._core.start import first_rows
 from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.transition import SURVEYS, awaits_iteration, is_due, iterate, plan, upcoming
@@ -34,30 +35,28 @@ def run_to_end(first: Pair, method: Method, evaluate: Evaluate, parameters: list
             outward(points, pair[1]),
         )
         shape = jax.eval_shape(call)
-        values = lax.cond(wanted.any(), call, lambda: jnp.zeros(shape.shape, shape.dtype))
+        values = branch(wanted.any(), call, lambda: jnp.zeros(shape.shape, shape.dtype))
         return stepwise.record(*pair, method, points, values, wanted, rounding(values))
 
     # These are jitted so as to be traced once, for a single run and for a batch.
     @jax.jit
     def complete_round(pair: Pair, parameters: list[Array]) -> Pair:
-        return lax.while_loop(
+        return loop_while(
             _awaits_values, lambda pair: evaluate_next(pair, parameters, method.batch_size), pair
         )
 
     @jax.jit
     def shift(pair: Pair, parameters: list[Array]) -> Pair:
-        def step(_: int, pair: Pair) -> Pair:
+        def step(pair: Pair) -> Pair:
             run, problem = pair
-            run = lax.cond(
-                awaits_iteration(run), lambda: iterate(run, problem, method), lambda: run
-            )
+            run = branch(awaits_iteration(run), lambda: iterate(run, problem, method), lambda: run)
             return complete_round((run, problem), parameters)
 
-        return lax.fori_loop(0, SHIFT, step, (plan(*pair, method, SURVEYS), pair[1]))
+        return repeat(SHIFT, step, (plan(*pair, method, SURVEYS), pair[1]))
 
     @jax.custom_batching.custom_vmap
     def finish(pair: Pair, parameters: list[Array]) -> Pair:
-        return lax.while_loop(
+        return loop_while(
             lambda pair: _rank(pair) != DONE, lambda pair: shift(pair, parameters), pair
         )
 
@@ -74,6 +73,7 @@ def run_to_end(first: Pair, method: Method, evaluate: Evaluate, parameters: list
             lambda _: True, pair
         )
 
+    first = varying_like(first, first)
     size = first_rows(len(first[1].start), method)
     return finish(evaluate_next(first, parameters, size), parameters)
 

@@ -11,7 +11,9 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from dfno_jax._core.numerics import loop_while
 
 LANES = 32  # members that a CPU steps at once; more leave its cache, and fewer pay for dispatch
 Tree = TypeVar("Tree")
@@ -57,6 +59,4 @@ def run_pooled(
         own = [take(leaf) if each else leaf for leaf, each in zip(inputs, batched, strict=True)]
         return jax.tree.map(put_back, members, shift_all(jax.tree.map(take, members), own))
 
-    return lax.while_loop(
-        lambda members: (jax.vmap(rank)(members) != DONE).any(), take_turn, members
-    )
+    return loop_while(lambda members: (jax.vmap(rank)(members) != DONE).any(), take_turn, members)

@@ -17,6 +17,7 @@ from dfno_jax._boundary.result import Result
 from dfno_jax._boundary.summary import summarise
 from dfno_jax._boundary.values import read_outputs, read_values
 from dfno_jax._core.method import Method
+from dfno_jax._core.numerics import after, varying_like
 from dfno_jax._core.space import Polytope
 from dfno_jax._core.state import Problem, Run
 from dfno_jax._core.transition import answer, upcoming
@@ -124,7 +125,10 @@ def _solve(
 
     # Tracing the objective, once, turns every array that it depends on into a parameter.
     traced = jax.make_jaxpr(call)(valid, problem.start)
-    program, parameters, (schema,) = traced.jaxpr, list(traced.consts), schemas
+    if jax.sharding.get_abstract_mesh().manual_axes:  # x will vary wherever those do
+        valid, problem = varying_like((valid, problem), (traced.consts, problem))
+        traced = jax.make_jaxpr(call)(valid, problem.start)
+    program, parameters, schema = traced.jaxpr, list(traced.consts), schemas[0]
     problem, method = bind(hooks.open(), schema, layout, problem, method)
 
     def evaluate(wanted: Array, x: Array, parameters: list[Array]) -> Array:
@@ -133,7 +137,7 @@ def _solve(
     def levels_at(x: Array, inputs: list[Any]) -> Array:
         """f, and then any nonlinear constraints."""
         loss_scale, data, limit_data, parameters = structure.unflatten(inputs)
-        outcome = evaluate(jnp.bool_(True), x, parameters)
+        outcome = evaluate(varying_like(jnp.bool_(True), x), x, parameters)
         call = method.form.read(x, outcome, UNSIGNED._replace(loss_scale=loss_scale, data=data))
         levels = [] if method.levels is None else [method.levels(limit_data, outcome, x)]
         return jnp.concatenate([call.value[None].astype(x.dtype), *levels])
@@ -141,13 +145,15 @@ def _solve(
     first = stepwise.begin(lax.stop_gradient(problem), valid, method, layout, schema)
     run, settled = run_to_end(parts(first)[:2], method, evaluate, lax.stop_gradient(parameters))
     result = summarise(run, settled, method, layout, schema)
-    curved = problem.limits
+    curved, x = problem.limits, outward(answer(run).point, settled)
+    for solved in jax.tree.leaves((result.jacobian, result.covariance)):
+        x = after(solved, x)
     inputs, structure = jax.tree.flatten(
         (problem.loss_scale, problem.data, curved and curved.data, parameters)
     )
     x, value = with_derivatives(
         levels_at,
-        (outward(answer(run).point, settled), result.fun),
+        (x, result.fun),
         _limits(problem),
         inputs,
         curved and (curved.lower, curved.upper, settled.sign * result.multipliers),

@@ -30,7 +30,7 @@ from dfno_jax._boundary.values import (
 )
 from dfno_jax._core import start, transition
 from dfno_jax._core.method import Method
-from dfno_jax._core.numerics import pad_rows
+from dfno_jax._core.numerics import pad_rows, repeat, varying_like
 from dfno_jax._core.state import Limits, Problem, Run
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.compiled.objective import Bundle
@@ -235,7 +235,7 @@ def tell_outcomes(state: State, outcomes: Array, point: Array | None = None) -> 
 
 @functools.partial(jax.jit, static_argnames="epsilon")
 def _tell(state: State, point: Array | None, outcomes: Array, epsilon: float) -> State:
-    run, problem, method, _ = parts(state)
+    run, problem, method, _ = parts(varying_like(state, (state, outcomes)))
     points, wanted = transition.upcoming(run, problem, len(outcomes))
     if point is not None:
         as_asked = point == outward(points[0], problem)
@@ -256,7 +256,7 @@ def record(
     """Take in the wanted evaluations, whose values or residuals are rounded to `epsilon`."""
     values = lax.stop_gradient(values).astype(points.dtype)
 
-    def take(row: Array | int, run: Run) -> Run:
+    def take(row: Any, run: Run) -> Run:
         call = method.form.read(points[row], values[row], problem)
         if problem.limits is not None:
             call = call._replace(
@@ -264,7 +264,11 @@ def record(
             )
         return transition.record(run, call, problem, method, wanted[row])
 
-    run = take(0, run) if len(values) == 1 else lax.fori_loop(0, len(values), take, run)
+    run = (
+        take(0, run)
+        if len(values) == 1
+        else repeat(len(values), lambda at: (at[0] + 1, take(*at)), (jnp.int32(0), run))[1]
+    )
     coarsest = jnp.maximum(problem.value_epsilon, jnp.where(wanted.any(), epsilon, 0))
     return run, problem._replace(value_epsilon=coarsest)
 

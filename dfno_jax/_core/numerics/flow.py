@@ -1,0 +1,75 @@
+"""Loops and branches, for NumPy arrays as well as JAX's, and inside `shard_map`."""
+
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dfno_jax._core.numerics.arrays import Tree, first_that_holds
+
+
+def varying_like(tree: Tree, like: Any) -> Tree:
+    """Under `shard_map` an array's type says along which axes it varies, and the two ends of a
+    loop or a branch must agree in that. This makes every leaf vary where any of `like` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(leaf: Any) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves(like)))
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
+    )
+
+
+def loop_while(
+    goes_on: Callable[[Tree], Array],
+    change: Callable[[Tree], Tree],
+    tree: Tree,
+    xp: ModuleType = jnp,
+) -> Tree:
+    if xp is not np:
+        return lax.while_loop(
+            goes_on, lambda last: varying_like(change(last), tree), varying_like(tree, tree)
+        )
+    while goes_on(tree):
+        tree = change(tree)
+    return tree
+
+
+def repeat(times: Array | int, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    return lax.fori_loop(
+        0, times, lambda _, last: varying_like(change(last), tree), varying_like(tree, tree)
+    )
+
+
+def branch(condition: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    return lax.cond(
+        condition,
+        lambda: varying_like(chosen(), condition),
+        lambda: varying_like(otherwise(), condition),
+    )
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """The tree, changed if the condition holds. Under `vmap`, free if it holds for no member."""
+    if not isinstance(condition, Array):
+        return change(tree) if condition else tree
+    return loop_while(
+        lambda carry: carry[0],
+        lambda carry: (jnp.bool_(False), change(carry[1])),
+        (condition, tree),
+    )[1]
+
+
+def switch(key: Array, cases: Mapping[Any, Callable[[], Tree]]) -> Tree:
+    """The case for this key, or else the first. JAX works all of them out."""
+    if not isinstance(key, Array):
+        return cases.get(int(key), next(iter(cases.values())))()
+    first, *others = ((key == int(label), case()) for label, case in cases.items())
+    return first_that_holds(others, first[1])

@@ -1,0 +1,184 @@
+"""search="global"."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from objectives import Recorded, drive, hashed, rosenbrock, with_noise
+from scipy import optimize
+
+import dfno_jax as dfno
+from dfno_jax import Status
+
+BOX = {"lower": -5, "upper": 5, "search": "global"}
+TIMES = np.sort(np.random.default_rng(0).uniform(0, 5, 40))
+WAVE = 2 * np.sin(6.3 * TIMES + 1) + 0.1 * np.random.default_rng(1).normal(size=40)
+
+
+def tilted(x):
+    """Himmelblau's four minima, at four heights."""
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2 + 2 * x[0] + x[1]
+
+
+MINIMA = sorted(
+    (optimize.minimize(tilted, x0, tol=1e-10) for x0 in ([3, 2], [-3, 3], [-4, -3], [4, -2])),
+    key=lambda each: each.fun,
+)
+
+
+def wave(p):
+    return p[0] * np.sin(p[1] * TIMES + p[2])
+
+
+@pytest.mark.broad
+def test_all_minima_are_listed_and_the_best_is_polished():
+    fun = Recorded(tilted)
+    result = dfno.minimize(fun, [3, 2], **BOX)
+    assert (result.status, result.nfev) == (Status.CONVERGED, len(fun))
+    assert 550 <= len(fun) <= 600
+    assert_array_equal(result.history.x, fun.points)
+    assert len(np.unique(fun.points, axis=0)) == len(fun)
+    assert_allclose(result.x, MINIMA[0].x, atol=1e-5)
+    assert result.fun == min(fun.values) == result.minima[0].fun
+    assert_allclose([each.x for each in result.minima], [each.x for each in MINIMA], atol=0.2)
+    assert f"{result.minima[0].hits} of " in result.message
+    assert "global" not in result.message
+    assert "few" not in result.message
+
+
+def test_few_hits_are_warned_of_and_a_tiny_budget_returns_the_best_call():
+    assert "That is few" in dfno.minimize(tilted, [3, 2], max_evals=70, **BOX).message
+    for budget in (1, 2, 9, 25):
+        result = dfno.minimize(tilted, [3, 2], max_evals=budget, **BOX)
+        assert (result.status, result.nfev, result.fun) == (
+            Status.MAX_EVALS,
+            budget,
+            result.history.fun.min(),
+        )
+
+
+def test_a_frequency_by_least_squares_has_its_errors_and_a_cost_finds_it_too():
+    box = {"lower": [0, 0.5, -4], "upper": [5, 12, 4], "search": "global"}
+    near = dfno.least_squares(lambda p: wave(p) - WAVE, [2, 6.3, 1])
+    result = dfno.least_squares(lambda p: wave(p) - WAVE, [1, 2, 0], **box)
+    assert_allclose([result.x, result.std_error], [near.x, near.std_error], rtol=1e-3)
+    result = dfno.minimize(
+        wave, [1, 2, 0], cost=lambda y, p: jnp.sum((y - WAVE) ** 2), max_evals=400, **box
+    )
+    assert_allclose(result.x, near.x, rtol=1e-3)
+
+
+def test_open_sides_logarithms_fixed_variables_and_maximisation():
+    assert dfno.minimize(tilted, [3, 2], search="global").fun == pytest.approx(MINIMA[0].fun)
+    result = dfno.minimize(
+        lambda x: -tilted(np.log(x)),
+        [20, 7],
+        log=True,
+        maximize=True,
+        lower=1e-3,
+        upper=1e3,
+        search="global",
+    )
+    assert_allclose([result.fun, result.minima[1].fun], [-MINIMA[0].fun, -MINIMA[1].fun], rtol=0.05)
+    fixed = dfno.minimize(tilted, [3, 2], lower=[-5, 2], upper=[5, 2], search="global")
+    assert (fixed.x[0] < 0, set(fixed.history.x[:, 1])) == (True, {2})
+    assert dfno.minimize(tilted, [3, 2], lower=[3, 2], upper=[3, 2], search="global").nfev == 1
+
+
+def test_constraints_failing_regions_and_noise():
+    row = dfno.Linear([0, 1], lower=0)
+    result = dfno.minimize(tilted, [3, 2], constraints=row, **BOX)
+    assert (result.history.x[:, 1].min() >= 0, result.fun) == (True, pytest.approx(MINIMA[1].fun))
+    disc = optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 20)
+    assert dfno.minimize(tilted, [3, 2], constraints=disc, **BOX).fun == pytest.approx(
+        MINIMA[1].fun
+    )
+    assert dfno.minimize(
+        lambda x: np.nan if x[0] > -1 else tilted(x), [3, 2], **BOX
+    ).fun == pytest.approx(MINIMA[0].fun)
+    assert_allclose(
+        dfno.minimize(with_noise(tilted, 0.3), [3, 2], noisy=True, **BOX).x, MINIMA[0].x, atol=0.1
+    )
+    assert (
+        dfno.minimize(lambda x: np.nan, [3, 2], max_evals=60, **BOX).status == Status.FAILED_START
+    )
+
+
+def test_the_users_starts_go_first_and_a_target_ends_the_search():
+    result = dfno.minimize(
+        tilted, [3, 2], starts=[[-4, -3]], objective_limit=MINIMA[0].fun + 0.01, **BOX
+    )
+    assert (result.status, result.nfev < 60) == (Status.TARGET_REACHED, True)
+    assert [-4, -3] in result.history.x.tolist()
+    with pytest.raises(ValueError, match="search='global' too"):
+        dfno.minimize(pytest.fail, [3, 2], starts=[[0, 0]])
+    with pytest.raises(ValueError, match="vmap solve over many starts"):
+        dfno.solve(tilted, jnp.zeros(2), search="global")
+
+
+def test_known_points_count_as_samples():
+    point = MINIMA[0].x + 0.01
+    result = dfno.minimize(tilted, [3, 2], known=([point], [tilted(point)]), max_evals=45, **BOX)
+    assert result.fun < tilted(point)
+    assert point.tolist() not in result.history.x.tolist()
+
+
+@pytest.mark.parametrize("budget", [60, 100, 160])
+def test_with_three_times_the_budget_it_is_no_worse_than_the_local_run(budget):
+    def valley(x):
+        return rosenbrock(x) + 1e3 * np.sum(np.sin(x[1:] - x[:-1] ** 2) ** 2)
+
+    box = {"x0": [-1.2, 1, -1, 1], "lower": -5, "upper": 5}
+    local = dfno.minimize(valley, max_evals=budget, **box)
+    assert dfno.minimize(valley, max_evals=3 * budget, search="global", **box).fun <= local.fun
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+def test_a_killed_search_resumes_and_a_larger_budget_keeps_every_call(batch_size, tmp_path):
+    options = BOX | {"batch_size": batch_size, "max_evals": 120}
+    whole, fun, path = dfno.minimize(tilted, [3, 2], **options), Recorded(tilted), tmp_path / "run"
+    for fun.fail_at in (1, 13, 62):
+        with pytest.raises(RuntimeError) as caught:
+            dfno.minimize(fun, [3, 2], checkpoint=path, **options)
+        assert caught.value.dfno_result.history.fun.tolist() == fun.values
+    fun.fail_at = None
+    dfno.minimize(fun, [3, 2], checkpoint=path, **options)
+    assert_array_equal(fun.points, whole.history.x)
+    drive(dfno.Optimizer.load(path, max_evals=300), fun, 7).save(path)
+    result = dfno.minimize(fun, [3, 2], checkpoint=path, **options | {"max_evals": 300})
+    assert_array_equal(result.history.x, fun.points)
+    assert 200 < len(np.unique(fun.points, axis=0)) == len(fun) <= 300
+    assert result.fun == pytest.approx(MINIMA[0].fun)
+
+
+def test_batches_are_full_and_the_order_of_arrival_does_not_matter():
+    options, sizes = BOX | {"batch_size": 8, "max_evals": 300}, []
+    optimizer = dfno.Optimizer([3, 2], **options)
+    while not optimizer.done:
+        sizes.append(len(optimizer.ask()))
+        drive(optimizer, tilted, 1)
+    assert np.mean(np.equal(sizes, 8)) > 0.5
+    with ThreadPoolExecutor(8) as pool:
+        result = dfno.minimize(
+            lambda x: time.sleep(hashed(x) / 200) or tilted(x), [3, 2], executor=pool, **options
+        )
+    assert_array_equal(result.history.x, optimizer.result.history.x)
+    assert result.fun == pytest.approx(MINIMA[0].fun)
+
+
+def test_eight_workers_of_dask_make_the_same_search():
+    distributed = pytest.importorskip("distributed")
+    options = BOX | {"batch_size": 8, "max_evals": 200}
+    settings = {
+        "n_workers": 8,
+        "threads_per_worker": 1,
+        "processes": False,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        result = dfno.minimize(tilted, [3, 2], executor=client.get_executor(pure=False), **options)
+    assert_array_equal(result.history.x, dfno.minimize(tilted, [3, 2], **options).history.x)
