@@ -1,6 +1,6 @@
 """The solver's own time beside its peers', on Rosenbrock's function in [-2, 2]^n.
 
-python benchmarks/speed.py [steps] [noisy] [start] [busy] [residuals] [saves] [large]
+python benchmarks/speed.py [steps rows noisy start lengths busy residuals saves large]
 """
 
 import argparse
@@ -53,6 +53,19 @@ with tempfile.TemporaryDirectory() as folder:
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 print(f"{times.size:,} residuals: {result.status.name} in {result.nfev} evaluations, of "
       f"{1e3 * result.timings.solver / result.nfev:.0f} ms each; peak memory {peak:.2f} GiB")
+"""
+)
+LENGTHS = (
+    PRELUDE
+    + """
+import time
+seconds = []
+for count in np.linspace(40, 250, 30).astype(int):
+    times, began = np.linspace(0, 5, count), time.perf_counter()
+    seen = 4 * np.exp(-0.9 * times) + 1 + np.cos(1e3 * times) / 20
+    dfno_jax.least_squares(lambda p: p[0] * np.exp(-p[1] * times) + p[2] - seen, [3, 1, 0.5])
+    seconds.append(time.perf_counter() - began)
+print(f"30 fits with 40 to 250 residuals take {sum(seconds) / seconds[0]:.1f} times the first")
 """
 )
 LARGE = (
@@ -117,27 +130,59 @@ def process_seconds(code, **environment):
 
 
 def start():
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        process_seconds(FIRST_SOLVE, **cache)
-        times = np.array(
-            [
-                [
-                    process_seconds(BARE),
-                    process_seconds(FIRST_SOLVE),
-                    process_seconds(FIRST_SOLVE, **cache),
-                ]
-                for _ in range(5)
-            ]
-        )
-    cold, cached = np.median(times[:, 1:] / times[:, :1], axis=0)
+    def ratios():
+        with tempfile.TemporaryDirectory() as folder:
+            bare = process_seconds(BARE)
+            return bare, *(
+                process_seconds(FIRST_SOLVE, DFNO_JAX_CACHE=folder) / bare for _ in range(2)
+            )
+
+    bare, first, later = np.median([ratios() for _ in range(5)], axis=0)
     print(
-        f"bare JAX process {np.median(times[:, 0]):.2f} s; a first solve takes "
-        f"{cold:.2f} times that, and {cached:.2f} with the persistent cache"
+        f"bare JAX process {bare:.2f} s; the very first solve takes {first:.2f} times that, "
+        f"and a later process's {later:.2f}"
     )
+
+
+def lengths():
+    process_seconds(LENGTHS, DFNO_JAX_CACHE="off")
+
+
+def rows():
+    """Shares that add up to 1, and many inequalities, beside the same box alone."""
+
+    def seconds(n, x0, constraints):
+        aim = np.cos(np.arange(n)) / n + 1 / n / 2
+
+        def run(budget):
+            result = dfno.minimize(
+                lambda x: np.cosh(n * (x - aim)).sum() + (n * x[0] * x[1]) ** 2,
+                x0,
+                lower=0,
+                constraints=constraints,
+                max_evals=budget,
+            )
+            return result.timings.solver / result.nfev
+
+        run(n + 2)  # compiles
+        return np.median([run(6 * n + 50) for _ in range(3)])
+
+    rng = np.random.default_rng(0)
+    cases = [(n, "shares", dfno.Linear(np.ones(n), 1, 1)) for n in (10, 40, 80)]
+    matrix = rng.normal(size=(500, 50))
+    cases.append(
+        (
+            50,
+            "500 rows",
+            dfno.Linear(matrix, upper=matrix.mean(axis=1) + rng.uniform(0.1, 0.2, 500)),
+        )
+    )
+    for n, name, constraints in cases:
+        box, among = (seconds(n, np.full(n, 1 / n), each) for each in (None, constraints))
+        print(
+            f"n = {n}, {name}: {1e3 * among:.2f} ms per evaluation, {among / box:.2f} of the box's",
+            flush=True,
+        )
 
 
 def busy():
@@ -193,7 +238,10 @@ def large():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, noisy, start, busy, residuals, saves, large)}
+    parts = {
+        part.__name__: part
+        for part in (steps, rows, noisy, start, lengths, busy, residuals, saves, large)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="default: all")
     warnings.simplefilter("ignore")

@@ -17,6 +17,15 @@ def agrees_with_curve_fit(result, residuals, observed, TRUE_RATES, **_):
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CHECKS = {
+    "fit_counts": lambda result, TRUTH, **_: all(
+        abs(result.x[name] - value) < 3 * result.std_error[name] for name, value in TRUTH.items()
+    ),
+    "design_beam": lambda result, **_: (
+        result.success and result.maxcv == 0 and result.outputs["sag"] == pytest.approx(0.035)
+    ),
+    "fit_frequency": lambda result, local, **_: (
+        abs(1 / result.x["frequency"] - 11) < 0.2 and result.fun < local.fun / 2
+    ),
     "calibrate_ode": agrees_with_curve_fit,
     "portfolio": lambda result, **_: (
         result.success and result.x["property"] + result.x["stocks"] == pytest.approx(0.6)

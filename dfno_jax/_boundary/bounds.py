@@ -47,7 +47,7 @@ def _likelier(readings: list[np.ndarray], start: np.ndarray) -> np.ndarray:
         (bool((low <= high).all()), bool(((low <= start) & (start <= high)).all()))
         for low, high in readings
     ]
-    if merits == [(True, True)] * 2 and not np.array_equal(*readings):
+    if merits == [(True, True)] * 2 and not np.array_equal(readings[0], readings[1]):
         warn(
             "bounds can be read as two (low, high) pairs or as (lows, highs), and was read as "
             "pairs. To leave no doubt, give lower and upper."
@@ -58,8 +58,8 @@ def _likelier(readings: list[np.ndarray], start: np.ndarray) -> np.ndarray:
 def _as_pairs(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     if len(layout.names) == 1 and len(labels := labels_of(bounds)) == 2:
         bounds = in_order(bounds, (*layout.names[0], labels[1]), "bounds")
-    pairs = list(np.asarray(bounds) if len(labels_of(bounds)) == 2 else bounds)
-    if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+    pairs: list[Any] = list(np.asarray(bounds) if len(labels_of(bounds)) == 2 else bounds)
+    if not all(np.iterable(pair) and len(list(pair)) == 2 for pair in pairs):
         raise ValueError(f"It is {quoted(bounds)}.")
     if any(isinstance(pair, Mapping) or (labels_of(pair) and layout.names) for pair in pairs):
         raise ValueError("Its entries do not match x0.")

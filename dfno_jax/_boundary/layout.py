@@ -112,8 +112,8 @@ def as_array(value: Any, name: str, absent: float | None = None) -> Any:
     if isinstance(value, list | tuple) and not is_numbers(value):
         value = [as_array(item, name, absent) for item in value]
     elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        value = value.astype(np.result_type(value, 0.0)).filled(
-            np.nan if absent is None else absent
+        value = np.ma.filled(
+            value.astype(np.result_type(value, 0.0)), np.nan if absent is None else absent
         )
     elif value is None and absent is not None:
         value = absent

@@ -153,5 +153,6 @@ def trace_levels(
         return *trace(flat, *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)), counts
     except UNTRACEABLE as error:
         raise TypeError(
-            f"JAX cannot trace a nonlinear constraint. Write it in jax.numpy, or use minimize. {error}"
+            "JAX cannot trace a nonlinear constraint. Write it in jax.numpy, or use minimize. "
+            f"{error}"
         ) from error

@@ -17,8 +17,9 @@ from dfno_jax._core.forms import LOSSES
 class Options:
     """The solver's options. Every entry point takes these fields as keywords.
 
-    `model`, `num_points`, `batch_size`, `noisy`, `rounds`, `num_residuals`, `loss`, `likelihood` and
-    `search` set shapes or the code path. The others may be traced, and changing them compiles nothing.
+    `model`, `num_points`, `batch_size`, `noisy`, `rounds`, `num_residuals`, `loss`, `likelihood`
+    and `search` set shapes or the code path. The others may be traced, and changing them compiles
+    nothing.
 
     Attributes:
         max_evals: The budget, which is never exceeded. Default: max(500, 100 (n + 1)).

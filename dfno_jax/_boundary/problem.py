@@ -18,7 +18,7 @@ from dfno_jax._boundary.logarithms import Logs, searched
 from dfno_jax._boundary.nonlinear import limits_met
 from dfno_jax._boundary.options import Options, finds_sizes, read_log, read_scale, rules_met
 from dfno_jax._core.method import Method
-from dfno_jax._core.numerics import namespace
+from dfno_jax._core.numerics import as_core, namespace
 from dfno_jax._core.space import Polytope, feasible_start, is_feasible, reduce_by_equalities
 from dfno_jax._core.state import Limits, Problem, Rows
 
@@ -99,7 +99,7 @@ def pose(
 
 def _unknown_limits(dtype: DTypeLike) -> Limits:
     """They stand in until the constraints' functions have shown their number."""
-    return Limits(*(np.full(1, each, dtype) for each in (-np.inf, np.inf, np.nan)))
+    return Limits(*(as_core([each], dtype) for each in (-np.inf, np.inf, np.nan)))
 
 
 def _check_logs(log: Any, start: Any, high: Any, rows: Rows | None, layout: Layout) -> list[Any]:

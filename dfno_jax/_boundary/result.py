@@ -78,7 +78,7 @@ class Context:
     limits: Any = None  # their lower and upper ones
     bars: Any = None  # a `Bar` for each variable
     freedom: Any = None
-    finals: Any = None  # the last value of each run of a search
+    finals: Any = None  # the last value of each run of a search, best first
 
 
 @jax.tree_util.register_dataclass
@@ -165,14 +165,13 @@ class Result:
         return each(self.status, context.reason, context.value_epsilon, context.flat, *masks)[()]
 
     def plot(self) -> "Figure":
-        """Draw the progress, each variable's path and any residuals. Needs matplotlib."""
+        """Draw the progress, each variable's path, and what else the run has. Needs matplotlib."""
         from dfno_jax._boundary.plot import draw
 
         if self.history is None or len(self.history.fun) == 0:
             raise ValueError("plot() needs a history of calls, which minimize and Optimizer keep.")
         title = f"{self.status.name}: {self.fun:.6g} after {self.nfev} evaluations"
-        context = self._context
-        return draw(title, self, context.layout, context.sign, (context.lower, context.upper))
+        return draw(title, self, self._context)
 
     def __repr__(self) -> str:
         status = self.status

@@ -66,7 +66,7 @@ def _without_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
     """With a leading argument for each float written into it, such as the mean of some data."""
 
     def is_float(operand: Any) -> bool:
-        return isinstance(operand, Literal) and operand.aval.dtype.kind == "f"
+        return isinstance(operand, Literal) and np.result_type(operand.val).kind == "f"
 
     literals = [operand for step in jaxpr.eqns for operand in filter(is_float, step.invars)]
     numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals]

@@ -188,7 +188,8 @@ import dfno_jax as dfno
 from dfno_jax._drivers.host.compiling import programs
 
 def threads():
-    return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 def solve(_):
     dfno.minimize(lambda x: in_objectives.update(threads()) or x @ x, [1, 2], max_evals=25)

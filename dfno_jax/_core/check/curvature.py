@@ -1,7 +1,7 @@
 """The stages AXES and PAIRS, which measure the Hessian of a likelihood by second differences.
 
-The moves are those along which the last Hessian, the model's at first, rises alike: by about a tenth
-of a standard error's worth. If the measured one proves far from that, it is measured again.
+The moves are those along which the last Hessian, the model's at first, rises alike: by about a
+tenth of a standard error's worth. If the measured one proves far from that, it is measured again.
 """
 
 import numpy as np

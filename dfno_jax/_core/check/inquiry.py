@@ -1,6 +1,6 @@
 """What the check reads of a run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -46,7 +46,7 @@ class Inquiry(NamedTuple):
     problem: Problem
     lenient: bool  # whether the values are known to be rough
 
-    def having(self, **changes: Array) -> "Inquiry":
+    def having(self, **changes: Any) -> "Inquiry":
         """With these changes to the check."""
         return self._replace(check=self.check._replace(**changes))
 

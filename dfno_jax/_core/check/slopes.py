@@ -2,7 +2,7 @@
 
 The first moves are along the variables, and as long as makes each change the outputs by a set
 share. One more point shows their error. If that hides a direction, it gets a move of its own, as
-long as its response asks. So no length is a share of x, and neither its origin nor its unit matters.
+long as its response asks. So no length is a share of x, whose origin and unit do not matter.
 """
 
 import math
@@ -125,8 +125,8 @@ def judge(inquiry: Inquiry, differences: Differences) -> Ruling:
     error = safe_norm(missed) + problem.value_epsilon * (level + safe_norm(changes).max())
     trial = Slopes(made, changes, last.clear, xp.where(error < np.inf, error, np.inf))
 
-    halfway = inquiry._replace(differences=differences._replace(whole=now))
-    halfway = rulings.carry_on(halfway.having(stage=check.stage + 1))
+    noted = inquiry._replace(differences=differences._replace(whole=now))
+    halfway = rulings.carry_on(noted.having(stage=check.stage + 1))
     unfelt = problem.free & (safe_norm(changes) <= RESOLVED * problem.value_epsilon * level)
     flat = unfelt & (abs(now.value[:n]) <= inquiry.least_change / 10)
     rise = xp.where(check.tries == 0, magnitude(now.value), check.change)
@@ -208,11 +208,11 @@ def _weigh(inquiry: Inquiry, differences: Differences, counted: Array) -> Ruling
         kept=select(better, trial, kept), rank=xp.where(better, rank, differences.rank)
     )
     inquiry = inquiry._replace(differences=differences)
-    again = inquiry._replace(
+    moved = inquiry._replace(
         differences=differences._replace(trial=trial._replace(moves=moves), due=due)
     )
     again = rulings.retry(
-        again.having(length=xp.where(shortens, 1, longer) * check.length), Stage.SLOPES
+        moved.having(length=xp.where(shortens, 1, longer) * check.length), Stage.SLOPES
     )
     trusted = (differences.rank > 0) & rulings.is_early(inquiry)
     return first_that_holds(

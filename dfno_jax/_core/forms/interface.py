@@ -13,6 +13,8 @@ from dfno_jax._core.step import Step, Wall
 class Form(Protocol):
     """What an evaluation gives, and how it is modelled. A form is static and hashable."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def width(self) -> int:
         """How many outputs are stored with each call."""

@@ -9,9 +9,7 @@ from jax import Array
 from dfno_jax._core.numerics import namespace, norm, select
 from dfno_jax._core.state import Call, Limits, Pricing
 
-HANDICAP = (
-    100.0  # tolerances' worth of f: a call that holds exactly wins unless it is this much worse
-)
+HANDICAP = 100.0  # tolerances' worth of f: a call that holds exactly wins unless worse by that
 
 
 def begin(nothing: Call, limits: Limits) -> Pricing:

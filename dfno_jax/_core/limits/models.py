@@ -52,7 +52,8 @@ def fit(
     keeps = (misfits[0] <= misfits[1]) | ((design.freedom <= 0) & jnp.isfinite(misfits[0]))
 
     def chosen(columns: Array) -> Array:
-        return jnp.where(keeps[None], *jnp.split(columns, 2, axis=1)) * sizes[None]
+        kept, fresh = jnp.split(columns, 2, axis=1)
+        return jnp.where(keeps[None], kept, fresh) * sizes[None]
 
     surfaces = surfaces._replace(slopes=chosen(surfaces.slopes), weights=chosen(surfaces.weights))
     hessians = jnp.where(keeps[:, None, None], last, 0) + surfaces.hessians()

@@ -11,6 +11,7 @@ from dfno_jax._core.numerics.algebra import (
 )
 from dfno_jax._core.numerics.arrays import (
     Count,
+    as_core,
     code,
     divisor,
     first_largest,
@@ -37,6 +38,7 @@ __all__ = [
     "Count",
     "add_diagonal",
     "after",
+    "as_core",
     "branch",
     "cholesky",
     "code",

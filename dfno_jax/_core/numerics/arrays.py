@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -119,3 +119,8 @@ def safe_norm(vectors: Array) -> Array:
     """`norm`, for entries whose squares could overflow or vanish."""
     largest = divisor(abs(vectors).max(axis=-1))
     return largest * norm(vectors / largest[..., None])
+
+
+def as_core(values: Any, dtype: Any = np.float64) -> Array:
+    """A NumPy array, typed for the parts of the core that take either kind."""
+    return cast(Array, np.asarray(values, dtype))

@@ -134,9 +134,14 @@ def _solve(
     def evaluate(wanted: Array, x: Array, parameters: list[Array]) -> Array:
         return jax.core.eval_jaxpr(program, parameters, wanted, x)[0]
 
+    curved = problem.limits
+    inputs, structure = jax.tree.flatten(
+        (problem.loss_scale, problem.data, curved and curved.data, parameters)
+    )
+
     def levels_at(x: Array, inputs: list[Any]) -> Array:
         """f, and then any nonlinear constraints."""
-        loss_scale, data, limit_data, parameters = structure.unflatten(inputs)
+        loss_scale, data, limit_data, parameters = jax.tree.unflatten(structure, inputs)
         outcome = evaluate(varying_like(jnp.bool_(True), x), x, parameters)
         call = method.form.read(x, outcome, UNSIGNED._replace(loss_scale=loss_scale, data=data))
         levels = [] if method.levels is None else [method.levels(limit_data, outcome, x)]
@@ -145,12 +150,9 @@ def _solve(
     first = stepwise.begin(lax.stop_gradient(problem), valid, method, layout, schema)
     run, settled = run_to_end(parts(first)[:2], method, evaluate, lax.stop_gradient(parameters))
     result = summarise(run, settled, method, layout, schema)
-    curved, x = problem.limits, outward(answer(run).point, settled)
+    x = outward(answer(run).point, settled)
     for solved in jax.tree.leaves((result.jacobian, result.covariance)):
         x = after(solved, x)
-    inputs, structure = jax.tree.flatten(
-        (problem.loss_scale, problem.data, curved and curved.data, parameters)
-    )
     x, value = with_derivatives(
         levels_at,
         (x, result.fun),

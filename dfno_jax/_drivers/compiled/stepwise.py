@@ -219,7 +219,7 @@ def outcome_of(state: State, returned: Any) -> tuple[Any, int | None]:
     require_count(given, schema.size)
     if masked is None or masked.all():
         return pad_rows(outputs, state._method.form.width), None
-    return pad_rows(np.where(masked, 0, outputs), state._method.form.width), int((~masked).sum())
+    return pad_rows(jnp.where(masked, 0, outputs), state._method.form.width), int((~masked).sum())
 
 
 def _observing(state: State, count: int | None) -> State:
@@ -276,6 +276,7 @@ def record(
 def levels_at(outcome: Array, x: Array, limits: Limits, method: Method) -> Array:
     if method.levels is None:
         raise ValueError(
-            "An Optimizer's state lacks its nonlinear constraints' functions. Go on with the Optimizer."
+            "An Optimizer's state lacks the functions of its nonlinear constraints. "
+            "Go on with the Optimizer."
         )
     return method.levels(limits.data, outcome, x)

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -83,6 +83,7 @@ class Driver:
         device = device or host_device()
         self.batch_size, self.budget = method.batch_size, int(problem.max_evals)
         self._ledger: Ledger | Search
+        self._resume: Callable[[Any], Ledger | Search]
         if chosen.search == "global":
             launch = Launcher(posed, sized, starts, self.reader, device)
             self._ledger, self._resume = Search(launch, calls, []), partial(resume_search, launch)
@@ -174,13 +175,13 @@ class Driver:
         result = summarise(run, stepper.problem, stepper.method, self.layout, schema)
         result = jax.tree.map(np.array, result)
         if reader.masked is not None:
-            outputs = reader.remask(answer(run).outputs[: schema.size].copy())
+            outputs = reader.remask(np.array(answer(run).outputs[: schema.size]))
             result = replace(result, residuals=schema.unflatten(outputs))
         remarks = (TURNED_NOISY,) * ledger.turned_noisy
         total = (self._ended or time.perf_counter()) - self._began
         result = replace(
             result,
-            x=self.layout.unflatten(ledger.outward(answer(run).point).copy()),
+            x=self.layout.unflatten(ledger.outward(np.array(answer(run).point))),
             _context=replace(result._context, remarks=remarks),
             fun=float(result.fun),
             nfev=int(result.nfev),
@@ -258,5 +259,7 @@ class Driver:
             values,
             outputs=(reader.schema or Schema.flat(1)).unflatten(rows) if reader.has_cost else None,
             residuals=None if reader.has_cost or rows is None else reader.remask(rows),
-            constraints=reader.levels and table("levels", sum(reader.levels.counts or [1])),
+            constraints=table("levels", sum(reader.levels.counts or [1]))
+            if reader.levels
+            else None,
         )

@@ -133,7 +133,7 @@ class Evaluator:
             error = CancelledError() if future.cancelled() else future.exception()
             if error is None or self._is_named(error):
                 try:
-                    outcome = math.nan if error else future.result()
+                    outcome: Any = math.nan if error else future.result()
                     returned, paid = outcome if self._costly and not error else (outcome, None)
                     self._deliver(place, points[place], returned, deliver, paid)
                 except Exception as refusal:

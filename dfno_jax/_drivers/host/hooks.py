@@ -91,7 +91,7 @@ class HostLevels:
         return np.concatenate(parts), precision_of(jax.tree.leaves(given))
 
     def split(self, levels: np.ndarray) -> list[np.ndarray] | None:
-        """What the `costly` functions gave, from an earlier run's row; None if that cannot be told."""
+        """What the `costly` functions gave, from an earlier run's row; None if it is unclear."""
         if len(self.costly) == len(self._hooks.constraints) == 1:
             return [levels]
         if self.counts is None or len(levels) != sum(self.counts):

@@ -96,8 +96,8 @@ class Optimizer:
         Args:
             path: A file that `save` or `minimize(checkpoint=...)` wrote.
             like: A pytree like x0. Needed only if x0 held more than dicts, lists and tuples.
-            **options: New values for `batch_size` or the options that end a run; and the run's `cost`
-                and nonlinear `constraints`, which a file cannot hold.
+            **options: New values for `batch_size` or the options that end a run; and the run's
+                `cost` and nonlinear `constraints`, which a file cannot hold.
         """
         saved = store.read(path)
         tree, old_options = saved.definition.tree, saved.definition.options

@@ -13,6 +13,7 @@ from dfno_jax._boundary.problem import Posed
 from dfno_jax._boundary.values import Schema, is_failed, read_outputs, require_count
 from dfno_jax._core.forms import Outputs
 from dfno_jax._core.method import Method
+from dfno_jax._core.numerics import as_core
 from dfno_jax._core.state import Problem
 from dfno_jax._drivers.host.calls import Calls, Evaluation
 from dfno_jax._drivers.host.checkpoints.definition import Definition
@@ -49,7 +50,7 @@ class Reader:
         self._settled = False  # whether the schema and the mask are the function's own
 
     def posed(self, problem: Problem, method: Method) -> tuple[Problem, Method]:
-        """With what the calls have shown so far. If that is nothing new, they are the same objects."""
+        """With what the calls have shown so far. If nothing is new, they are the same objects."""
         if self.levels and self.levels.limits and problem.limits is not self.levels.limits:
             problem = problem._replace(limits=self.levels.limits)
         if not isinstance(form := method.form, Outputs):
@@ -57,7 +58,7 @@ class Reader:
         count = self.count or 1
         observations = count - (0 if self.masked is None else int(self.masked.sum()))
         if problem.observations != observations:
-            problem = problem._replace(observations=np.float64(observations))
+            problem = problem._replace(observations=as_core(observations))
         if self._cost is not None:
             if problem.data is not self._cost.data:
                 problem = problem._replace(data=self._cost.data)
@@ -112,13 +113,15 @@ class Reader:
                 self._cost = HostCost(self._hooks.cost, self.schema, self._layout)
             return self._cost(outputs, point)
         with np.errstate(all="ignore"):
-            return float(self._method.form.read(point, outputs, self._problem).value)
+            return float(
+                self._method.form.read(as_core(point), as_core(outputs), self._problem).value
+            )
 
     def _require_same(self, schema: Schema) -> None:
         if self._settled and schema != self.schema:
             raise ValueError(
-                f"The {self._noun}s must keep their shape, but changed from {self.schema} to {schema}. "
-                "To mark a failed evaluation, return NaN."
+                f"The {self._noun}s must keep their shape, but changed from {self.schema} "
+                f"to {schema}. To mark a failed evaluation, return NaN."
             )
         require_count(schema, self.count, self._noun)
         check_size(schema.size, self._method)

@@ -89,8 +89,9 @@ def _load(path: Path, device: Any) -> Any:
     if seal != _seal(path, content):
         raise ValueError("The file is damaged.")
     _set_up_lapack()
+    code, inputs, outputs = pickle.loads(content)
     program = serialize_executable.deserialize_and_load(
-        *pickle.loads(content), backend=device.client, execution_devices=[device]
+        code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
     with contextlib.suppress(OSError):
         os.utime(path)

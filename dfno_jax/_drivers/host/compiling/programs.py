@@ -61,7 +61,8 @@ class News(NamedTuple):
     def unpack(cls, vector: np.ndarray, method: Method) -> "News":
         status, steps, *numbers, waiting, count = vector[:9].tolist()
         points = vector[9:].reshape(method.batch_size, -1)[: int(count)]
-        return cls(Status(int(status)), int(steps), *numbers, bool(waiting), int(count), points)
+        fields: list[Any] = [Status(int(status)), int(steps), *numbers, bool(waiting), int(count)]
+        return cls._make([*fields, points])
 
 
 def _violation(run: Run, problem: Problem) -> Array:

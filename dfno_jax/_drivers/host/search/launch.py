@@ -10,6 +10,7 @@ from dfno_jax._boundary.defaults import LARGEST_COUNT
 from dfno_jax._boundary.logarithms import outward, rates, users_box
 from dfno_jax._boundary.options import Options, finds_sizes
 from dfno_jax._boundary.problem import Posed, pose
+from dfno_jax._core.numerics import as_core
 from dfno_jax._core.state import Limits
 from dfno_jax._drivers.host.calls import Calls
 from dfno_jax._drivers.host.compiling.stepper import Stepper
@@ -48,7 +49,7 @@ class Launcher:
 
     @property
     def limits(self) -> Limits | None:
-        return self.reader.levels and self.reader.levels.limits
+        return self.reader.levels.limits if self.reader.levels else None
 
     def __call__(self, x: np.ndarray, *, sampled: bool) -> Ledger:
         options, layout = self._options, self.layout
@@ -61,6 +62,6 @@ class Launcher:
             room = (problem.upper - problem.lower) / (2 * FIRST_RADIUS)
             scale = self.cube.widths(x) / rates(problem.start, problem)
             scale = np.where(room > 0, np.minimum(scale, room), problem.scale)
-            problem = problem._replace(scale=scale, radius_init=np.float64(FIRST_RADIUS))
+            problem = problem._replace(scale=as_core(scale), radius_init=as_core(FIRST_RADIUS))
         stepper = Stepper.begin(*self.reader.posed(problem, method), self._device, sized=by_box)
         return Ledger(stepper, Calls(layout.size), [], options.noisy is None)

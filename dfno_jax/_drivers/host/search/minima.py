@@ -20,7 +20,7 @@ def with_findings(result: Result, schedule: Schedule, noisy: bool) -> Result:
     finals = np.array(
         [each.news.value if each.news.violation == 0 else np.nan for each in descents]
     )
-    context, found = replace(context, finals=sign * finals), []
+    context, found = replace(context, finals=sign * np.sort(finals)), []
     if np.isfinite(finals).any():
         found = [
             Minimum(

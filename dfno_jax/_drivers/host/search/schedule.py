@@ -111,8 +111,8 @@ class Schedule:
         plan: list[Request] = []
         for descent in dict.fromkeys(going):
             plan += self._requests(descent, size - len(plan))
-        while len(plan) < size and (descent := self._next_run(left)):
-            plan += self._requests(descent, size - len(plan))
+        while len(plan) < size and (further := self._next_run(left)):
+            plan += self._requests(further, size - len(plan))
         while len(self._drawn) < size - len(plan):
             self._drawn.append(self.starts.draw())
         return plan + [Request(point) for point in self._drawn[: size - len(plan)]]

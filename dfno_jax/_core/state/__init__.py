@@ -1,0 +1,41 @@
+"""What a run remembers. Every array keeps its shape from the first step to the last.
+
+Shapes are written with n variables, m slots for points, q places in the queue, r outputs and k
+nonlinear constraints. An objective that gives one value has r = 0. Points are in the user's units,
+or their logarithms. The core always minimises. Each record is written by one package, which its
+docstring names.
+"""
+
+from dfno_jax._core.state.check import Check, Curvature, Differences, Slopes, Stage
+from dfno_jax._core.state.control import Failures, Progress, Purpose, Radii, Round, Sizing
+from dfno_jax._core.state.model import Archive, Call, Model, Pricing, Shape
+from dfno_jax._core.state.noise import Average, Noise, Restarts
+from dfno_jax._core.state.problem import Habits, Limits, Problem, Rows
+from dfno_jax._core.state.run import Run
+
+__all__ = [
+    "Archive",
+    "Average",
+    "Call",
+    "Check",
+    "Curvature",
+    "Differences",
+    "Failures",
+    "Habits",
+    "Limits",
+    "Model",
+    "Noise",
+    "Pricing",
+    "Problem",
+    "Progress",
+    "Purpose",
+    "Radii",
+    "Restarts",
+    "Round",
+    "Rows",
+    "Run",
+    "Shape",
+    "Sizing",
+    "Slopes",
+    "Stage",
+]

@@ -1,0 +1,75 @@
+"""What the check remembers."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jax import Array
+
+from dfno_jax._core.state.model import Call
+
+
+class Stage(IntEnum):
+    """The states of the check. `docs/method.md` draws them."""
+
+    IDLE = 0  # there is no claim, or the last one fell
+    PASSED = 1  # the check stands, while the run takes its last steps
+    SLOPES = 2  # a move along each axis gives the slopes of the outputs
+    HALVES = 3  # half of each move takes their curvature out
+    LINE = 4  # a line, the run's heading and each variable test f itself
+    REPEAT = 5  # the base once more tells noise from a jump
+    SINGLES = 6  # moves along single variables may lead away from a kink
+    LOOK_BACK = 7  # far points seek the slope of variables that f has stopped depending on
+    STRIDES = 8  # long moves along single variables may outrun a run that is crawling
+    AXES = 9  # both sides of each axis give the diagonal of a likelihood's Hessian
+    PAIRS = 10  # and sums of two give the rest, a row in each round
+
+
+class Check(NamedTuple):
+    """The test of a claim that the run has ended. Of `check`."""
+
+    stage: Array  # a `Stage`
+    claim: Array  # a `Status`
+    base: Call  # the point claimed
+    tested: Array  # (q,): which of the stage's points the round holds
+    tries: Array  # rounds spent in this stage
+    blocked: Array  # those of them in which one side of the base failed
+    length: Array  # of the line's moves, in sizes
+    change: Array  # the largest change in f along the last line; 0 before there is one
+    shortened: Array  # whether that was irregular, so that this one is shorter
+    height: Array  # of a jump on it; 0 if it had none
+    strides: Array  # (n,): the moves along single variables at a kink
+    flat: Array  # (n,): variables that f has stopped depending on
+    worth: Array  # the gain in f up to which its findings hold
+    descends: Array  # whether f has fallen along a direction that was hidden
+    refuted: Array  # whether the model's curvature has ever proved wrong
+    stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
+    returned_at: Array  # (2,): the answer's violation and value when the run last went back to it
+
+
+class Slopes(NamedTuple):
+    """How the outputs change along n moves from the best point."""
+
+    moves: Array  # (n, n), as rows; 0 for a variable that is not free
+    changes: Array  # (n, r)
+    clear: Array  # (n,): which moves keep clear of the bounds and the rows
+    error: Array  # the length of a row's error; infinite unless the check has measured it
+
+
+class Differences(NamedTuple):
+    """The slopes of the outputs. Of `check`."""
+
+    kept: Slopes  # the best that were measured here, or else the model's
+    trial: Slopes  # those that are being measured
+    due: Array  # (n,): which of its moves the present try makes
+    whole: Call  # how those and their blend differed from the base, while their halves are made
+    rank: Array  # how many directions the kept ones resolve; 0 for the model's
+
+
+class Curvature(NamedTuple):
+    """The Hessian of a likelihood, along n moves from the point claimed. Of `check`."""
+
+    moves: Array  # (n, n), as rows; 0 for a variable that is held
+    slopes: Array  # (n,)
+    hessian: Array  # (n, n)
+    error: Array  # of its entries; infinite until all are measured
+    passes: Array  # how often that has been done for this claim

@@ -1,0 +1,105 @@
+"""The rounds, and the records that steer them."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jax import Array
+
+from dfno_jax._core.numerics import code, namespace
+from dfno_jax._core.state.model import Call
+
+
+class Failures(NamedTuple):
+    """The latest points at which the objective gave no usable value. Of `control`."""
+
+    points: Array  # a ring; infinite in an empty row
+    total: Array
+    streak: Array
+    rate: Array  # a moving average of the share of evaluations that fail
+    penalty: Array  # values from here up lie beyond a jump; infinite until a check has found one
+    finite: Array  # whether the latest was a penalty, and so no failure of the objective
+
+
+class Radii(NamedTuple):
+    """The size of the trust region. Of `control`."""
+
+    radius: Array
+    resolution: Array  # the floor of the radius, Powell's rho
+    finest: Array  # the floor of the resolution, as far as x sets it
+
+
+class Purpose(IntEnum):
+    """Why a round's leading point was chosen."""
+
+    START = 0
+    STEP = 1  # it minimises the model
+    SHORT_STEP = 2  # the same, but well inside the resolution
+    GEOMETRY = 3  # it improves the model
+    SAMPLE = 4  # it averages noise away
+    ANCHOR = 5  # it is the average
+    SEARCH = 6  # there is no model to go by
+    CLAIM = 7  # an empty round: the check is to open the next
+    CHECK = 8  # it could refute a claim
+    REPEAT = 9  # likewise, at a point that is stored already
+
+
+class Round(NamedTuple):
+    """The points that are to be evaluated before the model is fitted again. Of `transition`."""
+
+    points: Array  # (q, n)
+    values: Array  # (q,), infinite for an evaluation that gave no number
+    size: Array
+    told: Array
+    purpose: Array
+    length: Array  # of the leading point's step, in the metric
+    offset: Array  # (n,): the model's step, in the region's coordinates
+    gain: Array  # the decrease that the model predicts there
+    lowest: Array  # the least usable value told so far
+    walled: Array  # whether the edge of a failing region held the step
+
+    @property
+    def is_complete(self) -> Array:
+        return self.told >= self.size
+
+    def reopened(self, points: Array, size: Array | int, purpose: Array | int) -> "Round":
+        """With the first `size` of these points in the queue. This works on NumPy arrays too."""
+        xp = namespace(self, points)
+        return self._replace(
+            points=xp.concatenate([points, self.points[len(points) :]]),
+            size=xp.asarray(size, "int32"),
+            told=xp.zeros_like(self.told),
+            purpose=code([], purpose) + xp.zeros_like(self.purpose),
+            lowest=xp.full_like(self.lowest, float("inf")),
+        )
+
+
+class Progress(NamedTuple):
+    """Counts and running measures, for the rules that look beyond one step. Of `control`."""
+
+    evaluations: Array
+    steps: Array
+    probes: Array  # in a row
+    searches: Array
+    breakdowns: Array  # fits or steps in a row that were of no use
+    slow_steps: Array  # in a row
+    dwell: Array  # evaluations since the resolution last fell
+    overtime: Array  # how often it has fallen since x was as accurate as wanted
+    first_value: Array  # the best of the first points
+    verdict: Array  # a `Status`: the method's own reason to end, if it has one
+    reason: Array  # a `Reason`
+
+
+class Sizing(NamedTuple):
+    """The search for the variables' sizes, by a step along each from one base. Of `start`."""
+
+    rounds_left: Array  # 0 once the sizes are settled
+    review_at: Array  # the evaluations at which they are next called in question
+    base: Call
+    noise: Array  # a rough standard deviation at the base
+    size: Array  # (n,): the one that stands
+    response: Array  # (n,): the objective's, at that size
+    rise: Array  # the largest change in f at the sizes that stand
+    trial: Array  # (n,): the size that the present round tries; 0 for none
+    least: Array  # (n,): limits on the size, which trials tighten
+    most: Array  # (n,)
+    leap: Array  # (n,): the most by which the next trial may differ
