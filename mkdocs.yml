@@ -5,7 +5,9 @@ nav:
   - Home: index.md
   - Guide: guide.md
   - Least squares: least-squares.md
-  - Linear constraints: constraints.md
+  - Costs and likelihoods: cost.md
+  - Constraints: constraints.md
+  - Searching the whole box: search.md
   - Noise and failures: noise.md
   - Costly evaluations: costly.md
   - In JAX: jax.md

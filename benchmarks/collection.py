@@ -12,6 +12,7 @@ from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load as load
 FOLDER = Path(s2mpj.__file__).parent
 
 # The functions that the method's constants were chosen on, under any of their CUTEst names.
+# For nonlinear constraints, that is also the family HS.
 TUNED_ON = """
     ARGLINA ARGLINB ARGLINC ARGTRIGLS ARWHEAD BARD BDQRTIC BOX2 BOX3 BROWNAL BROWNDEN BROYDN3DLS
     CHEBYQAD CHNROSNB CHNRSNBM CUBE ERRINROS ERRINRSM EXTROSNB FLETCHCR FREUROTH GENROSE GENROSEB
@@ -32,17 +33,18 @@ def terms(name):
 
 
 def choose(kind, variables, most_terms):
-    """Names by size. The kind is "bounds", "linear" for linear constraints, or "equations"."""
+    """Names by size. The kind is "bounds", "linear", "nonlinear" or "equations"."""
 
     def kind_of(row):
         if row["isfeasibility"] == "1":
             return "equations" if row["m_ub"] == "0" and row["m_eq"] != "0" else None
-        return {"u": "bounds", "b": "bounds", "l": "linear"}.get(row["ptype"])
+        return {"u": "bounds", "b": "bounds", "l": "linear", "n": "nonlinear"}.get(row["ptype"])
 
     with open(FOLDER / "probinfo_python.csv", newline="") as file:
         rows = [row for row in csv.DictReader(file) if kind_of(row) == kind]
     rows = [row for row in rows if int(row["dim"]) in variables and int(row["mcon"]) <= most_terms]
     names = [row["problem_name"] for row in sorted(rows, key=lambda row: int(row["dim"]))]
+    names = [name for name in names if kind != "nonlinear" or not name.startswith("HS")]
     return [name for name in names if name not in TUNED_ON and terms(name) <= most_terms]
 
 

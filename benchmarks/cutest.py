@@ -3,6 +3,7 @@
 small      unconstrained or within bounds, 2 to 10 variables; clean, and with noise
 wide       the same with 11 to 50 variables, one problem of each family
 linear     with linear constraints
+nonlinear  with nonlinear constraints, outside the Hock-Schittkowski family
 residuals  systems of equations, as least squares; clean, and with noise
 """
 
@@ -14,13 +15,14 @@ from pathlib import Path
 
 import numpy as np
 from collection import choose, load, residuals_of
-from peers import CONSTRAINED, LEAST_SQUARES, SOLVERS, Settings
+from peers import CONSTRAINED, LEAST_SQUARES, SOLVERS, Settings, run_slsqp
 from profiles import BUDGET, draw, in_parallel, report
 from scipy import optimize
 
 import dfno_jax as dfno
 
 NOISES = {"clean": 0.0, "noisy": 0.01}  # the standard deviation, as a share of a value or residual
+FEASIBLE = 1e-6
 
 
 class Spent(BaseException):
@@ -104,6 +106,58 @@ def linear(name):
     }
 
 
+def nonlinear(name):
+    """A point is one call, whichever functions are asked there. It must be feasible within 1e-6."""
+    warnings.simplefilter("ignore")
+    problem = load(name)
+    start, free = problem.x0.clip(problem.xl, problem.xu), problem.xl < problem.xu
+    x0, lower, upper = start[free], problem.xl[free], problem.xu[free]
+    radius = min(0.1 * max(1, abs(x0).max()), 0.49 * (upper - lower).min())
+    settings = Settings(BUDGET * (x0.size + 1), radius, min(1e-8, radius / 100))
+    rows = [
+        optimize.LinearConstraint(matrix[:, free], low - fixed, high - fixed)
+        for matrix, low, high in (
+            (problem.aub, -np.inf, problem.bub),
+            (problem.aeq, problem.beq, problem.beq),
+        )
+        for fixed in [matrix[:, ~free] @ start[~free]] * (len(high) > 0)
+    ]
+
+    def run(solver):
+        calls = {}
+
+        def simulate(x):
+            if x.tobytes() not in calls:
+                if len(calls) >= settings.budget:
+                    raise Spent
+                point = start.copy()
+                point[free] = x
+                value = problem.fun(point)
+                counted = value if problem.maxcv(point) <= FEASIBLE else np.inf
+                calls[x.tobytes()] = value, problem.cub(point), problem.ceq(point), counted
+            return calls[x.tobytes()]
+
+        curved = [
+            optimize.NonlinearConstraint(lambda x, part=part: simulate(x)[part], low, 0)
+            for part, low in ((1, -np.inf), (2, 0))
+            if simulate(x0)[part].size
+        ]
+        try:
+            with contextlib.suppress(Spent):
+                solver(lambda x: simulate(x)[0], x0.copy(), lower, upper, settings, rows + curved)
+        except Exception as error:
+            print(f"{solver.__name__} raised {error!r:.80} on {name}")
+        return np.nan_to_num([call[3] for call in calls.values()], nan=np.inf, posinf=np.inf)
+
+    runs = {label: run(solver) for label, solver in (CONSTRAINED | {"SLSQP": run_slsqp}).items()}
+    # The start may be infeasible, so the gap that a run must close is the answer's own size.
+    least = min(values.min() for values in runs.values())
+    if least == np.inf:
+        return None
+    first = least + max(1, abs(least))
+    return free.sum(), {("clean", label): np.r_[first, values] for label, values in runs.items()}
+
+
 def one_of_each_family(names):
     return list({name[:5]: name for name in reversed(names)}.values())[::-1]
 
@@ -112,6 +166,7 @@ SUITES = {  # how to run a problem, which problems, and the peer that the ratios
     "small": (small, lambda: choose("bounds", range(2, 11), 20), "NLopt BOBYQA"),
     "wide": (wide, lambda: one_of_each_family(choose("bounds", range(11, 51), 70)), "NLopt BOBYQA"),
     "linear": (linear, lambda: choose("linear", range(2, 11), 25), "COBYQA"),
+    "nonlinear": (nonlinear, lambda: choose("nonlinear", range(2, 11), 14), "COBYQA"),
     "residuals": (residuals, lambda: choose("equations", range(2, 7), 30), "DFO-LS"),
 }
 
@@ -124,7 +179,7 @@ def main():
     parser.add_argument("--pictures", type=Path, default=Path(__file__).parents[1] / "docs")
     arguments = parser.parse_args()
     run, names, baseline = SUITES[arguments.suite]
-    results = in_parallel(run, names())
+    results = {name: each for name, each in in_parallel(run, names()).items() if each}
     _, runs = next(iter(results.values()))
     for kind in dict.fromkeys(kind for kind, _ in runs):
         report(results, kind, baseline)

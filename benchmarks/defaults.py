@@ -4,7 +4,7 @@ The problems are likelihoods of the data sets that statsmodels ships, and the NI
 in `optiprofiler`. Each starts from three guesses, off by up to a factor of 2 in every parameter.
 An answer is right if it is within 1e-6 of the possible decrease, or within 0.001 of a
 log-likelihood, of the best that is known. A success at any other is false, unless it is a local
-minimum too. The budget is that of `dfno_jax`.
+minimum too. The budget is that of `dfno_jax`. The regressions are also fitted by their residuals.
 """
 
 import warnings
@@ -54,14 +54,15 @@ LIKELIHOODS = {
 
 
 def pose(name):
-    """The objective, its minimiser by a method with derivatives, and its least tolerance."""
+    """The objective, its minimiser by a method with derivatives, its least tolerance, and any
+    residuals."""
     if name in LIKELIHOODS:
         model = LIKELIHOODS[name]()
         quiet = {} if isinstance(model, sm.OLS | sm.tsa.ARIMA) else {"disp": 0, "maxiter": 500}
-        return lambda x: -float(model.loglike(x)), model.fit(**quiet).params, 1e-3
+        return lambda x: -float(model.loglike(x)), model.fit(**quiet).params, 1e-3, None
     residuals = residuals_of(problem := load(name))
     best = optimize.least_squares(residuals, problem.x0, x_scale="jac", xtol=1e-14, ftol=1e-14).x
-    return lambda x: float(np.sum(residuals(x) ** 2)), best, 0
+    return lambda x: float(np.sum(residuals(x) ** 2)), best, 0, residuals
 
 
 def by_dfno(fun, x0, budget):
@@ -97,10 +98,33 @@ SOLVERS = {
 }
 
 
-def judge(solver, fun, x0, best, least_tolerance):
+def by_least_squares(residuals, x0, budget):
+    result = dfno.least_squares(residuals, x0, progress=False)
+    return result.x, result.success
+
+
+def by_curve_fit(residuals, x0, budget):
+    """Its data are zeros, whose number comes from a call that `judge` does not count."""
+    zeros = np.zeros(residuals.count)
+    try:
+        return optimize.curve_fit(lambda _, *x: residuals(np.array(x)), zeros, zeros, x0)[0], True
+    except RuntimeError:
+        return x0, False
+
+
+FITTERS = {"least_squares": by_least_squares, "curve_fit": by_curve_fit}
+
+
+def judge(solver, given, fun, x0, best, least_tolerance):
     """The outcome, and the calls over n + 1."""
     calls = []
-    x, success = solver(lambda x: calls.append(0) or fun(x), x0, max(500, 100 * (len(x0) + 1)))
+
+    def counted(x):
+        calls.append(x)
+        return given(x)
+
+    counted.count = np.size(given(x0))
+    x, success = solver(counted, x0, max(500, 100 * (len(x0) + 1)))
     tolerance = least_tolerance or 1e-6 * (fun(x0) - fun(best))
     if fun(x) - fun(best) <= tolerance:
         outcome = "right"
@@ -118,21 +142,23 @@ def judge(solver, fun, x0, best, least_tolerance):
 
 def run_all(name):
     warnings.simplefilter("ignore")
-    fun, best, least_tolerance = pose(name)
+    fun, best, least_tolerance, residuals = pose(name)
     rng, starts = np.random.default_rng(0), []
     while len(starts) < STARTS:
         x0 = best * 2 ** rng.uniform(-1, 1, len(best))
         starts += [x0] * bool(np.isfinite(fun(x0)) and fun(x0) > fun(best))
     return {
-        label: [judge(solver, fun, x0, best, least_tolerance) for x0 in starts]
-        for label, solver in SOLVERS.items()
+        label: [judge(solver, given, fun, x0, best, least_tolerance) for x0 in starts]
+        for solvers, given in ((SOLVERS, fun), (FITTERS, residuals))
+        for label, solver in solvers.items()
+        if given
     }
 
 
 def main():
     results = in_parallel(run_all, [*LIKELIHOODS, *NIST.split()])
-    for label in SOLVERS:
-        runs = [run for each in results.values() for run in each[label]]
+    for label in SOLVERS | FITTERS:
+        runs = [run for each in results.values() for run in each.get(label, [])]
         outcomes = [outcome for outcome, _ in runs]
         calls = np.exp(np.mean([np.log(calls) for outcome, calls in runs if outcome == "right"]))
         counts = (

@@ -87,6 +87,12 @@ def run_cobyla(fun, x0, lower, upper, settings, constraints):
     return optimize.minimize(fun, x0, method="COBYLA", options=options, **region).x
 
 
+def run_slsqp(fun, x0, lower, upper, settings, constraints):
+    region = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
+    options = {"maxiter": settings.budget, "ftol": 1e-12}
+    return optimize.minimize(fun, x0, method="SLSQP", options=options, **region).x
+
+
 def run_dfno_residuals(fun, x0, lower, upper, settings):
     return run_dfno(fun, x0, lower, upper, settings, entry=dfno.least_squares)
 
