@@ -9,6 +9,7 @@ os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "")
     + " --xla_force_host_platform_device_count=2"  # for the tests of sharding
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")  # quicker
+    + " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"  # likewise
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 

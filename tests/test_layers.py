@@ -1,4 +1,5 @@
 import ast
+import importlib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -35,9 +36,19 @@ TREES = {
     )
     for path in (ROOT / "dfno_jax").rglob("*.py")
 }
+
+
+def exports(package, name):
+    """A function may have the name of the file that it is in."""
+    return name in getattr(importlib.import_module(package), "__all__", ())
+
+
 IMPORTS = {
     module: {
-        whole if (whole := f"{node.module}.{alias.name}") in TREES else node.module
+        whole
+        if (whole := f"{node.module}.{alias.name}") in TREES
+        and not exports(node.module, alias.name)
+        else node.module
         for node in ast.walk(tree)
         if isinstance(node, ast.ImportFrom) and node.module.startswith("dfno_jax")
         for alias in node.names

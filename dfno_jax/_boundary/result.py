@@ -1,6 +1,6 @@
 """A run's answer, in the user's terms."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -188,3 +188,13 @@ class Result:
         with np.printoptions(threshold=20, edgeitems=4):
             lines = [f"{name:>8}: {value}" for name, value in shown.items()]
         return "\n".join(line.replace("\n", "\n" + " " * 10) for line in lines)
+
+
+def with_remarks(result: Result, *remarks: str) -> Result:
+    """With these sentences after its message."""
+    context = replace(result._context, remarks=(*result._context.remarks, *remarks))
+    return replace(result, _context=context)
+
+
+def with_minima(result: Result, minima: list[Minimum], finals: np.ndarray) -> Result:
+    return replace(result, minima=minima, _context=replace(result._context, finals=finals))

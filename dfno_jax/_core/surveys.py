@@ -104,6 +104,9 @@ def _resume(run: Run, ruling: Ruling, problem: Problem) -> Run:
     restarts, reshapes = ruling.order >= int(Order.RESTART), ruling.order == int(Order.RESHAPE)
     if run.pricing is not None:
         run = select(ruling.order == int(Order.RETURN), _at_answer(run, run.pricing), run)
+    # Descent refutes that f is as good as 0, so its first values were penalties.
+    misjudged = (ruling.order == int(Order.ONWARD)) & control.is_negligible(run.model)
+    run = run._replace(model=select(misjudged, model.without_fall(run.model), run.model))
     if ruling.axes is not None:
         measured = model.shaped_like(ruling.axes, shape.scale, problem)
         shape, unit = select(reshapes, measured, (shape, unit))

@@ -71,6 +71,11 @@ def iterate(run: Run, problem: Problem, method: Method) -> Run:
             run.check, run.differences, choice, step, (fit.frame, floor), problem
         )
         choice = choice._replace(exhausted=choice.exhausted | ready)
+        trusted = (run.differences.rank > 0) & (run.pricing is None)
+        measured = jnp.where(
+            trusted, method.form.promise(run.best, run.differences.kept, problem), 0
+        )
+        run = run._replace(check=check.compare_promises(run.check, measured, step, floor))
 
     refined = choice.radii.resolution < last.radii.resolution
     scene = scene._replace(
@@ -236,6 +241,7 @@ def _scene(run: Run, fit: Fit, method: Method) -> Scene:
 
 
 def _with_estimate(run: Run, best: Call, problem: Problem) -> Run:
+    best = select(jnp.isfinite(best.value), best, run.best)  # an average of huge values overflows
     if run.pricing is not None and problem.limits is not None:
         run = run._replace(pricing=limits.adopt_estimate(run.pricing, best, problem.limits))
     return run._replace(best=best)

@@ -179,7 +179,7 @@ def test_errors_are_those_of_statsmodels(name, data):
     sm = pytest.importorskip("statsmodels.api")
     data = getattr(sm.datasets, data).load_pandas()
     model = getattr(sm, name)(data.endog.to_numpy(), sm.add_constant(data.exog.to_numpy()[:, :3]))
-    fit, runs = model.fit(disp=0), []
+    fit, runs = model.fit(disp=0, maxiter=500), []
     runs.append(dfno.minimize(model.loglike, np.zeros(4), likelihood=True, maximize=True))
     if name == "Logit":
         signs = 2 * model.endog - 1

@@ -76,11 +76,12 @@ def test_labels_are_matched_and_name_the_variables():
         {"bounds": frame},
         {"bounds": (0, upper)},
     ):
-        result = dfno.least_squares(misses, START, **box)
+        with pytest.warns(UserWarning, match=r"outside the bounds at x\['rate'\]"):
+            result = dfno.least_squares(misses, START, **box)
         assert result.x[1] == 0.8
         assert result.x[0] > 3
     assert "x['rate']   = 0.8  (on its upper bound" in repr(result)
-    named = dfno.Optimizer(dict(START), upper=upper.clip(upper=3), lower=upper.clip(upper=0.5))
+    named = dfno.Optimizer(dict(START), upper=upper + 1, lower=upper.clip(upper=0.5))
     assert named.ask()[0]["floor"] == 0.5
 
 

@@ -36,7 +36,8 @@ def test_the_jacobian_is_in_the_users_units():
     result = dfno.least_squares(FIT.residuals, FIT.guess)
     (height, time, _), decay = result.x, np.exp(-FIT.times / result.x[1])
     exact = np.column_stack([decay, height * decay * FIT.times / time**2, np.ones(40)])
-    assert_allclose(result.jacobian / exact.max(axis=0), exact / exact.max(axis=0), atol=1e-4)
+    # It is measured before the last steps, which may go 3e-4 of a size.
+    assert_allclose(result.jacobian / exact.max(axis=0), exact / exact.max(axis=0), atol=3e-4)
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])

@@ -44,7 +44,8 @@ def test_collinear_variables_and_blind_guesses(name):
     assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(least, rel=1e-5, abs=0))
     assert_allclose(result.std_error, errors, rtol=0.02)
     whole = dfno.minimize(squared(lambda p: design @ p - seen), x0)
-    assert whole.fun == pytest.approx(least, rel=1e-4, abs=0) or not whole.success
+    zero = 5e-32 * whole.history.fun[0]  # as the docs say, an f that has fallen so far counts as 0
+    assert whole.fun == pytest.approx(least, rel=1e-4, abs=zero) or not whole.success
     assert whole.status != Status.UNBOUNDED
 
 
@@ -121,7 +122,7 @@ def test_a_crawl_with_a_scale_that_must_grow_by_decades():
     result = dfno.minimize(
         likelihood, [3e3, 7e2, 1e-3, 4e-5], lower=1e-5, upper=1e5, max_evals=1000
     )
-    assert result.x[3] > 0.04
+    assert result.x[3] == pytest.approx(np.sqrt(np.mean((decay(ANSWER) - SEEN) ** 2)), rel=1e-4)
 
 
 def test_a_plateau_hides_no_slope_elsewhere():

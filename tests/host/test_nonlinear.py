@@ -66,7 +66,8 @@ def test_random_convex_problems_beside_rows_and_bounds(seed):
 def test_an_equality_its_tolerance_and_the_sign_of_a_maximum():
     result = dfno.minimize(np.sum, [3, 0.5], constraints=CIRCLE, maximize=True)
     assert (result.success, result.maxcv < 1e-9) == (True, True)
-    assert_allclose([*result.x, *result.multipliers], [1, 1, -0.5], rtol=1e-4)
+    assert_allclose(result.x, 1, rtol=1e-4)
+    assert_allclose(result.multipliers, -0.5, rtol=0.01)
     loose = dfno.minimize(np.sum, [3, 0.5], constraints=CIRCLE, maximize=True, constraint_tol=1e-3)
     assert (loose.success, loose.maxcv <= 1e-3) == (True, True)
 

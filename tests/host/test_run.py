@@ -154,7 +154,7 @@ def test_the_state_is_quadratic_in_size_whatever_the_budget():
         ({"upper": [1, 2, 3]}, r"upper has shape \(3,\)"),
         ({"x0": {"a": 1.0}, "upper": {"b": 1}}, "upper has the structure"),
         ({"bounds": [(0, 1)]}, "bounds has 1 entries"),
-        ({"bounds": (0, 1)}, "pair for each"),
+        ({"bounds": (0, 1, 2)}, "pair for each"),
         ({"bounds": [(0, 1)] * 2, "lower": 0}, "not both"),
         ({"max_eval": 5}, "Did you mean 'max_evals'"),
         ({"max_evals": 0}, "max_evals must be a whole number"),

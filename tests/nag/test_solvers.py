@@ -184,7 +184,7 @@ def test_a_model_beyond_repair_is_errno_18():
         ledger = handle.solve.driver._ledger
         run = ledger.stepper.run
         ledger.stepper = ledger.stepper.with_run(
-            run._replace(region=run.region._replace(radius=np.float64(np.nan)))
+            run._replace(radii=run.radii._replace(radius=np.float64(np.nan)))
         )
 
     with pytest.warns(nag.NagAlgorithmicMajorWarning, match="errno 18"):

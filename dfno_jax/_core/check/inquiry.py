@@ -102,4 +102,4 @@ class Inquiry(NamedTuple):
 
 def check_rows(n: int) -> int:
     """The most points that a round of the check can have."""
-    return max(n + 8, 2 * n)
+    return max(n + 9, 2 * n)

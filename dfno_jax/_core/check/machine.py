@@ -119,12 +119,15 @@ def _take_up(inquiry: Inquiry) -> Ruling:
     vetoes = []
     if inquiry.pricing is not None and problem.limits is not None:
         vetoes = feasibility.vetoes(inquiry, inquiry.pricing, problem.limits)
+    passed = check.stage == int(Stage.PASSED)
+    if inquiry.differences is not None:
+        vetoes.append((passed & check.descends, slopes.overrule(inquiry, inquiry.differences.kept)))
     return first_that_holds(
         [
             (check.claim == int(Status.RUNNING), rulings.enter(fresh, Stage.STRIDES)),
             *vetoes,
             (constant, rulings.end(inquiry.having(flat=problem.free), check.claim)),
-            (check.stage == int(Stage.PASSED), rulings.end(inquiry, check.claim)),
+            (passed, rulings.end(inquiry, check.claim)),
         ],
         first,
     )
@@ -168,6 +171,12 @@ def is_ready(
     last = (moves <= tolerance(frame.scale, problem)).all() & (step.gain <= floor.gain)
     small = xp.where(passed, last, (moves <= READY * problem.radius_init).all())
     return choice.short & (small | ~choice.useful) & (~passed | (differences.rank > 0))
+
+
+def compare_promises(check: Check, measured: Array, step: Step, floor: Floor) -> Check:
+    """Note whether the measured slopes promise a real gain, where the model sees none."""
+    belied = (measured > slopes.RESOLVED * floor.gain) & (step.gain <= floor.gain) & ~floor.reached
+    return check._replace(descends=belied)
 
 
 def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:

@@ -27,7 +27,8 @@ def moves(inquiry: Inquiry) -> Array:
     back = [(1 - share) * (origin - base) for share in BACK]
     outward, scale = xp.where(base < 0, -1, xp.ones_like(base)), inquiry.frame.scale
     beyond = [outward * scale, outward * (10 * scale).clip(min=1)]
-    return xp.where(inquiry.check.flat[None], xp.stack(back + beyond), 0)
+    before = xp.where(travelled, start / 8 - base, 0)  # the plateau may have begun before the start
+    return xp.where(inquiry.check.flat[None], xp.stack([*back, *beyond, before]), 0)
 
 
 def judge(inquiry: Inquiry) -> Ruling:

@@ -30,6 +30,7 @@ from dfno_jax._core.numerics import (
 )
 from dfno_jax._core.space import eliminate, on_boundary, oriented, scatter, singles
 from dfno_jax._core.state import Call, Differences, Problem, Slopes, Stage
+from dfno_jax._core.status import Status
 
 SHARE = 1e-4  # of the outputs' length; in a fit, that makes a move about 1e-3 standard errors
 RESOLVED = 100.0  # a direction that changes the outputs by this many errors is known
@@ -85,7 +86,7 @@ def enter(inquiry: Inquiry, differences: Differences) -> Ruling:
     edges, clear = singles(base.point, inquiry.visible(lengths * frame.scale), problem)
     if problem.rows is None:
         clear = problem.free & ~on_boundary(base.point, problem)
-    trial = differences.trial._replace(moves=edges, clear=clear)
+    trial = Slopes(edges, xp.zeros_like(differences.trial.changes), clear, differences.trial.error)
     inquiry = inquiry._replace(differences=differences._replace(trial=trial, due=problem.free))
     shortest = xp.where(problem.free, lengths, np.inf).min()
     return rulings.enter(inquiry.having(length=shortest), Stage.SLOPES)
@@ -192,12 +193,8 @@ def _weigh(inquiry: Inquiry, differences: Differences, counted: Array) -> Ruling
     shortens = too_long | xp.isinf(trial.error)
     longer = (10 * RESOLVED * blur).clip(max=headroom).clip(min=1)
     sharpened, hidden = _sharpened(trial, spectrum, counted & (rank > 0))
-    shorter = (
-        trial.moves
-        * xp.where(differences.due, xp.where(too_long, 1 / RESOLVED, xp.full_like(blur, 0.5)), 1)[
-            :, None
-        ]
-    )
+    cut = xp.where(too_long, 1 / RESOLVED, xp.full_like(blur, 0.5))
+    shorter = trial.moves * xp.where(differences.due, cut, 1)[:, None]
     moves, due = select(
         shortens,
         (shorter, differences.due),
@@ -250,4 +247,14 @@ def _hand_over(inquiry: Inquiry, kept: Slopes) -> Ruling:
     reshaped = rulings.passed(inquiry, one, ONWARD * one, Order.RESHAPE)._replace(axes=kept.moves)
     return select(
         inquiry.check.descends, reshaped, rulings.passed(inquiry, resolution, ONWARD * length)
+    )
+
+
+def overrule(inquiry: Inquiry, kept: Slopes) -> Ruling:
+    """For a claim that the measured slopes belie. The run goes on along them, while that gains."""
+    one, value = namespace(kept).ones_like(kept.error), inquiry.best.value
+    onward = rulings.resume(inquiry.having(stalled_at=value), one, ONWARD * one, Order.RESHAPE)
+    gained = value < inquiry.check.stalled_at - inquiry.least_change
+    return select(
+        gained, onward._replace(axes=kept.moves), rulings.end(inquiry, Status.NO_PROGRESS)
     )

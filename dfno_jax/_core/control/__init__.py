@@ -6,7 +6,14 @@ from dfno_jax._core.control.failures import is_failure, note_outcome
 from dfno_jax._core.control.progress import resumed, slow_gain, track
 from dfno_jax._core.control.radius import Outcome, judge, reach_of, rescaled
 from dfno_jax._core.control.recovery import safeguard
-from dfno_jax._core.control.resolution import ROUNDINGS, Floor, floor, real_gain, tolerance
+from dfno_jax._core.control.resolution import (
+    ROUNDINGS,
+    Floor,
+    floor,
+    is_negligible,
+    real_gain,
+    tolerance,
+)
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.control.stopping import budget_left, conclude, status
 
@@ -22,6 +29,7 @@ __all__ = [
     "fill",
     "floor",
     "is_failure",
+    "is_negligible",
     "judge",
     "note_outcome",
     "reach_of",

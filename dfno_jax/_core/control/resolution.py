@@ -72,7 +72,7 @@ def real_gain(model: Model, frame: Frame, problem: Problem) -> Array:
 
 def is_negligible(model: Model) -> Array:
     """Whether f is down to the rounding of its first values, even if it is a sum of squares."""
-    return jnp.abs(model.value) <= epsilon(model.value) ** 2 * model.fall
+    return abs(model.value) <= epsilon(model.value) ** 2 * model.fall
 
 
 def tolerance(scale: Array, problem: Problem) -> Array:

@@ -50,3 +50,6 @@ class Form(Protocol):
 
     def slopes(self, fit: Fit, problem: Problem) -> Slopes | None:
         """The modelled slopes that the check must measure; None if it must test f itself."""
+
+    def promise(self, best: Call, slopes: Slopes, problem: Problem) -> Array:
+        """The most that f would fall along one of the measured moves, by their slopes alone."""

@@ -221,6 +221,19 @@ class Outputs:
         )
         return when(stalled, lambda _: past_kinks(gain_at, start, slabs, fit, problem), step)
 
+    def promise(self, best: Call, slopes: Slopes, problem: Problem) -> Array:
+        def gain(change: Tangent, times: Array) -> Array:
+            longer = Tangent(times * change.outputs, times * change.point)
+            fall = self.cost.decrease(Tangent(best.outputs, best.point), longer, problem)
+            point = best.point + longer.point
+            inside = ((problem.lower <= point) & (point <= problem.upper)).all()
+            return jnp.where(inside & (fall > 0), fall, 0)
+
+        multiples = jnp.array([-100, -3, 3, 100], best.point.dtype)
+        changes = Tangent(slopes.changes, slopes.moves)
+        gains = jax.vmap(jax.vmap(gain, (None, 0)), (0, None))(changes, multiples)
+        return jnp.where(slopes.clear, gains.max(axis=1), 0).max()
+
     def _best_of(self, step: Step, points: Array, fit: Fit, problem: Problem) -> Step:
         points = admit(points, fit.frame.stride, problem)
         offsets = fit.frame.locate(points)

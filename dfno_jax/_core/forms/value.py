@@ -7,7 +7,7 @@ from jax import Array
 
 from dfno_jax._core.model import Data, Fit, decrease, fit_values
 from dfno_jax._core.space import Slabs
-from dfno_jax._core.state import Call, Problem
+from dfno_jax._core.state import Call, Problem, Slopes
 from dfno_jax._core.step import Step, Wall, trust_step
 
 
@@ -42,3 +42,6 @@ class Value:
 
     def slopes(self, fit: Fit, problem: Problem) -> None:
         return None
+
+    def promise(self, best: Call, slopes: Slopes, problem: Problem) -> Array:
+        return 0 * best.value

@@ -16,7 +16,7 @@ from dfno_jax._core.model.design import Design, fit_of, on_free, within_range
 from dfno_jax._core.model.metric import adapt, carried, forgotten, mended, rounded, shaped_like
 from dfno_jax._core.model.outliers import HEADROOM, ceiling_after
 from dfno_jax._core.model.outputs import Surfaces, fit_surfaces, screen_outputs
-from dfno_jax._core.model.quadratic import Data, Fit, decrease, variation
+from dfno_jax._core.model.quadratic import Data, Fit, decrease, variation, without_fall
 from dfno_jax._core.model.scalar import fit_values
 from dfno_jax._core.model.sizes import correct_sizes
 
@@ -52,4 +52,5 @@ __all__ = [
     "spread",
     "variation",
     "within_range",
+    "without_fall",
 ]

@@ -57,3 +57,8 @@ def decrease(model: Model, step: Array) -> Array:
 def variation(model: Model) -> Array:
     """Roughly how much the model varies over its region."""
     return magnitude(model.gradient) + magnitude(model.hessian)
+
+
+def without_fall(model: Model) -> Model:
+    """With a ceiling that is of the present value's size."""
+    return model._replace(ceiling=model.value + abs(model.value))

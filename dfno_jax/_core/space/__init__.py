@@ -17,7 +17,12 @@ from dfno_jax._core.space.feasible import (
 )
 from dfno_jax._core.space.frame import Frame, frame_at, longest_axis, roomier
 from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project, span_along
-from dfno_jax._core.space.presolve import feasible_start, reduce_by_equalities, unreduced
+from dfno_jax._core.space.presolve import (
+    feasible_start,
+    reduce_by_equalities,
+    sizes_by_rows,
+    unreduced,
+)
 from dfno_jax._core.space.random import random_point, random_reach, scatter
 from dfno_jax._core.space.rows import Polytope, held_sides
 
@@ -49,6 +54,7 @@ __all__ = [
     "roomier",
     "scatter",
     "singles",
+    "sizes_by_rows",
     "span_along",
     "toward_room",
     "unreduced",

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import epsilon, loop_while, namespace, number
+from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, number
 from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project
 from dfno_jax._core.space.rows import LENIENT, ROUNDINGS, THIN, Polytope, nearest
 from dfno_jax._core.state import Rows
@@ -40,6 +40,15 @@ def feasible_start(x0: Array, scale: Array, polytope: Polytope) -> tuple[Array, 
     met = polytope.nearly_holds(start, xp.minimum(abs(start - x0), scale))
     unmet = xp.where(conflict.any(), conflict, polytope.violations(start) > 0)
     return start, xp.where(empty.any(), empty, unmet & ~met)
+
+
+def sizes_by_rows(x0: Array, scale: Array, rows: Rows) -> Array:
+    """The change in each variable at which it rivals the limit, or the terms, of some row."""
+    xp, terms = namespace(x0, rows), abs(rows.matrix) @ abs(x0)
+    for limit in (rows.lower, rows.upper):
+        terms += xp.where(xp.isfinite(limit), abs(limit), 0)
+    rates = xp.where(terms[:, None] > 0, abs(rows.matrix) / divisor(terms)[:, None], 0).max(axis=0)
+    return xp.where(rates > 0, 1 / divisor(rates), scale)
 
 
 def reduce_by_equalities(start: Array, scale: Array, polytope: Polytope) -> tuple[Rows, Array]:

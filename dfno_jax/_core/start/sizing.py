@@ -191,6 +191,12 @@ def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
     between = trial * (gauge.large / divisor(abs(response))) ** (1 / power.clip(1, 100))
     trial = xp.where(bowl & felt, xp.minimum(between, size), trial)
 
+    # A straight response that dwarfs the others would drown them, and needs no trials to cut.
+    towering = shorter & proportional & (abs(response) > LEAP**2 * gauge.large)
+    share = xp.where(towering, LEAP * gauge.large / divisor(abs(response)), 1)
+    share = xp.where(towering, xp.maximum(share, sizing.least / divisor(trial)), 1).clip(max=1)
+    trial, response, kept = trial * share, response * share, kept | towering
+
     # A parabola, or a curve that levels off, bends at 1 / departure of the step. Wilder
     # responses say only that it bends somewhere between the two steps.
     bend = xp.where(comparable & (departure < 10 * stretch), 1 / departure, stretch**-0.5)

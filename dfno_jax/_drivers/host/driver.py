@@ -16,7 +16,14 @@ from dfno_jax._boundary.layout import PyTree, is_traced
 from dfno_jax._boundary.messages import TURNED_NOISY
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import pose
-from dfno_jax._boundary.result import FullHistory, History, ResidualHistory, Result, Timings
+from dfno_jax._boundary.result import (
+    FullHistory,
+    History,
+    ResidualHistory,
+    Result,
+    Timings,
+    with_remarks,
+)
 from dfno_jax._boundary.summary import summarise
 from dfno_jax._boundary.values import Schema
 from dfno_jax._core.method import Method
@@ -90,16 +97,12 @@ class Driver:
         else:
             fresh = Stepper.begin(*self.reader.posed(problem, method), device)
             self._ledger = Ledger(fresh, calls, [], chosen.noisy is None)
-            self._resume = lambda saved: resume(self._fitted(fresh), saved, chosen.noisy is None)
+            # Without `self`, which would keep a dropped run's files until the collector came.
+            reader, may_turn = self.reader, chosen.noisy is None
+            self._resume = lambda saved: resume(_fitted(fresh, reader), saved, may_turn)
         self._writer = Writer()
         self._interruption: Status | None = None
         self.objective_seconds = 0.0
-
-    def _fitted(self, stepper: Stepper) -> Stepper:
-        """With room for as many outputs as the reader has seen."""
-        problem, method = self.reader.posed(stepper.problem, stepper.method)
-        same = problem is stepper.problem and method == stepper.method
-        return stepper if same else stepper.widened(problem, method)
 
     @property
     def method(self) -> Method:
@@ -177,12 +180,12 @@ class Driver:
         if reader.masked is not None:
             outputs = reader.remask(np.array(answer(run).outputs[: schema.size]))
             result = replace(result, residuals=schema.unflatten(outputs))
-        remarks = (TURNED_NOISY,) * ledger.turned_noisy
+        if ledger.turned_noisy:
+            result = with_remarks(result, TURNED_NOISY)
         total = (self._ended or time.perf_counter()) - self._began
         result = replace(
             result,
             x=self.layout.unflatten(ledger.outward(np.array(answer(run).point))),
-            _context=replace(result._context, remarks=remarks),
             fun=float(result.fun),
             nfev=int(result.nfev),
             nit=int(result.nit),
@@ -263,3 +266,10 @@ class Driver:
             if reader.levels
             else None,
         )
+
+
+def _fitted(stepper: Stepper, reader: Reader) -> Stepper:
+    """With room for as many outputs as the reader has seen."""
+    problem, method = reader.posed(stepper.problem, stepper.method)
+    same = problem is stepper.problem and method == stepper.method
+    return stepper if same else stepper.widened(problem, method)

@@ -23,9 +23,9 @@ class Cube:
         self._zero = np.where(log | boxed, 0, np.where(below, lower, np.where(above, upper, 0)))
         offset = start - self._zero
         size = np.where(offset == 0, np.maximum(abs(start), 1), abs(offset))
-        far_below = np.where(log, size / SPAN, self._zero - size * np.where(offset > 0, 1, SPAN))
+        far_below = np.where(log, size / SPAN, self._zero - size * SPAN)
         self._low = np.where(below, lower, far_below)
-        self._high = np.where(above, upper, self._zero + size * np.where(offset < 0, 1, SPAN))
+        self._high = np.where(above, upper, self._zero + size * SPAN)
         self._knee = np.where(log | self.spans_decades, self._low, size / SPAN)
         # A bound of 1e-6 often means only "positive", so such a box is half linear.
         self._share = np.where(log | ~boxed, 1, np.where(self.spans_decades, 0.5, 0))

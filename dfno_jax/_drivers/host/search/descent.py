@@ -52,6 +52,11 @@ class Descent:
         """Lower is better: the violation of its answer, and then its value."""
         return self.news.violation, self.news.value
 
+    @property
+    def is_settling(self) -> bool:
+        """Whether it is near enough the bottom of its basin to be listed as a minimum."""
+        return self.news.radius < COARSE and self.gain(1) <= math.sqrt(STILL) * self._fall
+
     def gain(self, laps: int) -> float:
         if len(self.trail) <= laps * self.lap:
             return math.inf

@@ -1,12 +1,11 @@
 """What a search can say of its answer."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from dfno_jax._boundary.result import Minimum, Result
-from dfno_jax._drivers.host.search.descent import COARSE, FINE, NEAR, Descent, Standing
+from dfno_jax._boundary.result import Minimum, Result, with_minima, with_remarks
+from dfno_jax._drivers.host.search.descent import FINE, NEAR, Descent, Standing
 from dfno_jax._drivers.host.search.schedule import Schedule
 
 ENOUGH = 3  # starts that end at the best value; with fewer, a lower minimum is often left
@@ -15,26 +14,18 @@ TIE = 1e-4  # of the way to a typical value: minima this close are as good as ea
 
 def with_findings(result: Result, schedule: Schedule, noisy: bool) -> Result:
     """The winner's result, with the other minima and a word on how sure it is."""
-    context, descents = result._context, schedule.descents
-    sign, groups = float(context.sign), _basins(descents, noisy)
-    finals = np.array(
-        [each.news.value if each.news.violation == 0 else np.nan for each in descents]
-    )
-    context, found = replace(context, finals=sign * np.sort(finals)), []
-    if np.isfinite(finals).any():
-        found = [
-            Minimum(
-                context.layout.unflatten(group[0].point.copy()),
-                sign * group[0].news.value,
-                len(group),
-            )
-            for group in groups
-        ]
-        typical = float(np.median(schedule.starts.values or [groups[0][0].news.value]))
-        context = replace(
-            context, remarks=(*context.remarks, _verdict(groups, len(descents), typical))
-        )
-    return replace(result, minima=found, _context=context)
+    descents, launch = schedule.descents, schedule.launch
+    sign, groups = float(launch.problem.sign), _basins(descents, noisy)
+    finals = np.sort([each.news.value if each.news.violation == 0 else np.nan for each in descents])
+    if not np.isfinite(finals).any():
+        return with_minima(result, [], finals)
+    found = [
+        Minimum(launch.layout.unflatten(best.point.copy()), sign * best.news.value, 1 + len(rest))
+        for best, *rest in groups
+    ]
+    typical = float(np.median(schedule.starts.values or [groups[0][0].news.value]))
+    result = with_remarks(result, _verdict(groups, len(descents), typical))
+    return with_minima(result, found, sign * finals)
 
 
 def _basins(descents: list[Descent], noisy: bool) -> list[list[Descent]]:
@@ -68,5 +59,5 @@ def _belongs(descent: Descent, group: list[Descent]) -> bool:
 
 def _has_settled(descent: Descent, noisy: bool) -> bool:
     news, paused = descent.news, descent.standing == Standing.PAUSED
-    still = descent.standing == Standing.ENDED or news.radius < COARSE or (noisy and paused)
+    still = descent.standing == Standing.ENDED or descent.is_settling or (noisy and paused)
     return still and news.violation == 0 and math.isfinite(news.value)

@@ -36,7 +36,7 @@ class Request(NamedTuple):
 class Schedule:
     def __init__(self, launch: Launcher) -> None:
         problem = launch.problem
-        self._launch, self.starts = launch, Starts(launch.cube, problem)
+        self.launch, self.starts = launch, Starts(launch.cube, problem)
         self._lap, self._budget = int(problem.free_count) + 1, int(problem.max_evals)
         self._own = deque(map(self.starts.admitted, launch.own))
         self._drawn: list[np.ndarray] = []  # samples that have yet to be evaluated
@@ -60,16 +60,16 @@ class Schedule:
 
     def best_with(self, waiting: list[Evaluation]) -> Descent:
         """The leader; or a new run, if a sample or one of these calls is better."""
-        limits, leader = self._launch.limits, self.leader
+        limits, leader = self.launch.limits, self.leader
         calls = [*self.starts.unused, *waiting]
-        if not calls or (self._launch.noisy and math.isfinite(leader.news.value)):
+        if not calls or (self.launch.noisy and math.isfinite(leader.news.value)):
             return leader
         best = min(calls, key=lambda call: self.starts.score(call, limits))
         return self._from_sample(best) if self.starts.score(best, limits) < leader.score else leader
 
     def next_batch(self, left: int) -> list[Request]:
         """Asking again, before any of it is taken, gives the same."""
-        size, target = self._launch.batch_size, float(self._launch.problem.objective_limit)
+        size, target = self.launch.batch_size, float(self.launch.problem.objective_limit)
         reserve = self._reserve()
         if left <= reserve + self._owed() or min(self.starts.values, default=math.inf) <= target:
             self._promote()
@@ -99,14 +99,14 @@ class Schedule:
             self._second_chances += count * bool(descent.resumed_at)
         leader = self.leader
         for descent in moved:
-            descent.judge(leader, self.descents, self._launch.noisy)
+            descent.judge(leader, self.descents, self.launch.noisy)
         self._let_go()
 
     def _explore(self, size: int, left: int) -> list[Request]:
         """The runs under way, and others while there is room. Samples fill what is left."""
         first, leader = self.descents[0], self.leader
         # With workers to spare, the two runs that must finish do not wait for the end.
-        going = [first, leader] * (self._launch.batch_size > 1 and left < self._budget / 2)
+        going = [first, leader] * (self.launch.batch_size > 1 and left < self._budget / 2)
         going += [each for each in self.descents if each.standing == Standing.RUNNING]
         plan: list[Request] = []
         for descent in dict.fromkeys(going):
@@ -135,15 +135,15 @@ class Schedule:
             return hopeful
         if self._sampled < self._samples_due or not self.starts.unused:
             return None
-        self._samples_due += MORE_SAMPLES * self._lap // min(self._launch.batch_size, self._lap)
-        self.descents.append(self._from_sample(self.starts.take(self._launch.limits)))
+        self._samples_due += MORE_SAMPLES * self._lap // min(self.launch.batch_size, self._lap)
+        self.descents.append(self._from_sample(self.starts.take(self.launch.limits)))
         return self.descents[-1]
 
     def _reserve(self) -> int:
         if self.leader.news.status != Status.RUNNING:
             return 0
-        laps = POLISH + 2 * self._lap * self._launch.likelihood
-        return self._budget // 3 if self._launch.noisy else min(laps * self._lap, self._budget // 3)
+        laps = POLISH + 2 * self._lap * self.launch.likelihood
+        return self._budget // 3 if self.launch.noisy else min(laps * self._lap, self._budget // 3)
 
     def _owed(self) -> int:
         """To the run from x0, so that a search is no worse than it is on a third of the budget."""
@@ -167,8 +167,8 @@ class Schedule:
         ]
 
     def _begin(self, x: np.ndarray, *, sampled: bool) -> Descent:
-        ledger = self._launch(x, sampled=sampled)
-        return Descent(ledger, ledger.stepper.news, self._lap, self._launch.cube.position(x), x)
+        ledger = self.launch(x, sampled=sampled)
+        return Descent(ledger, ledger.stepper.news, self._lap, self.launch.cube.position(x), x)
 
     def _from_sample(self, call: Evaluation) -> Descent:
         descent = self._begin(call.point, sampled=True)
@@ -185,7 +185,7 @@ class Schedule:
         descent.trail += [descent.news.merit] * count
         if descent.score != before:
             descent.point = ledger.outward(np.array(answer(ledger.stepper.run).point))
-            descent.position = self._launch.cube.position(descent.point)
+            descent.position = self.launch.cube.position(descent.point)
 
     def _let_go(self) -> None:
         """Free the states that will not be needed."""
