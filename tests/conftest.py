@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -12,6 +13,7 @@ os.environ["XLA_FLAGS"] = (
     + " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"  # likewise
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores
 
 # The workers share one folder of programs, which is not the user's.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -20,6 +22,10 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 import jax
 import pytest
+
+# Most of the time goes to tracing and compiling, which these shorten.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -140,7 +140,7 @@ class Driver:
 
     def deliver(self, place: int, call: Evaluation) -> None:
         """Keep one finished evaluation. The solver sees it at the next `commit`."""
-        self._ledger.adjust(self._fitted)
+        self._ledger.adjust(partial(_fitted, reader=self.reader))
         self._ledger.arrived[place] = call
 
     def commit(self, size: int) -> None:
