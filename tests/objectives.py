@@ -72,9 +72,17 @@ def drive(optimizer, fun, rounds=10**6):
 
 
 def assert_derivatives(function, inputs, spacing):
-    both = jax.jit(lambda at: (function(at), jax.jacrev(function)(at)))
+    """Forward and in reverse, from one solve, which is slow to compile. Returns its value."""
+
+    @jax.jit
+    def both(at):
+        value, linear = jax.linearize(function, at)
+        return value, [jacobian(linear)(at) for jacobian in (jax.jacfwd, jax.jacrev)]
+
     moves = spacing * np.eye(len(inputs))
     differences = [
         (both(inputs + move)[0] - both(inputs - move)[0]) / (2 * spacing) for move in moves
     ]
-    assert_allclose(both(inputs)[1], np.transpose(differences), rtol=2e-3, atol=2e-5)
+    value, jacobians = both(inputs)
+    assert_allclose(jacobians, [np.transpose(differences)] * 2, rtol=2e-3, atol=2e-5)
+    return value

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from objectives import assert_derivatives
 
 import dfno_jax as dfno
 
@@ -25,12 +26,8 @@ def solution(inputs):
 
 
 def test_both_modes_agree_with_finite_differences(x64):
-    inputs, step = jnp.array([2.0, 0.3, -2.0, -0.5, 0.7, 0.2]), 1e-3
-    solve = jax.jit(solution)
-    assert solve(inputs)[::2].tolist() == [0.7, -0.5]
-    differences = [(solve(inputs + e) - solve(inputs - e)) / (2 * step) for e in step * np.eye(6)]
-    for jacobian in (jax.jacfwd, jax.jacrev):
-        assert_allclose(jacobian(solution)(inputs), np.transpose(differences), atol=2e-4)
+    inputs = np.array([2.0, 0.3, -2.0, -0.5, 0.7, 0.2])
+    assert assert_derivatives(solution, inputs, 1e-2)[::2].tolist() == [0.7, -0.5]
 
 
 def test_second_derivatives_and_maximisation(strict):
@@ -56,8 +53,9 @@ def test_the_value_needs_no_derivative_in_x():
         result = dfno.solve(lambda x, weight: weight * (3 + box(x)), 0.0, (weight,))
         return result.fun, result.x
 
-    assert jax.grad(lambda weight: outputs(weight)[0])(2.0) == pytest.approx(3, abs=1e-4)
-    assert jnp.isnan(jax.jvp(outputs, (2.0,), (1.0,))[1][1])
+    _, linear = jax.linearize(outputs, 2.0)
+    assert jax.grad(lambda weight: linear(weight)[0])(1.0) == pytest.approx(3, abs=1e-4)
+    assert jnp.isnan(linear(1.0)[1])
 
 
 def test_integer_arrays_and_keys_may_be_among_the_arguments():

@@ -235,3 +235,16 @@ def test_an_unwritable_path_fails_before_any_call(tmp_path, name):
     with pytest.raises(OSError, match=tmp_path.name):
         dfno.minimize(fun, [0, 0], checkpoint=tmp_path / name)
     assert len(fun) == 0
+
+
+def test_version_3_files_open_whole():
+    """They are of the problems below. Never write them anew."""
+    search = dfno.Optimizer.load(VERSION_1.with_name("checkpoint_v3_search.npz")).result
+    assert_array_equal(search.history.fun, [rosenbrock(x) for x in search.history.x])
+    assert (search.nfev, search.minima is not None) == (30, True)
+
+    disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+    path = VERSION_1.with_name("checkpoint_v3_journal.bin")
+    history = dfno.Optimizer.load(path, constraints=disc).result.history
+    assert len(history.fun) == 7
+    assert_allclose(history.constraints[:, 0], 2 - (history.x**2).sum(axis=1), rtol=1e-12)

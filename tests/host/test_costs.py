@@ -53,11 +53,11 @@ def test_new_data_compile_nothing(compilations):
 
 def test_data_inside_a_jitted_cost_are_not_mistaken():
     values = [
-        dfno.Optimizer(GUESS, cost=jax.jit(poisson(counts)), known=([GUESS], [decay(GUESS)]))
+        dfno.minimize(decay, GUESS, cost=jax.jit(poisson(counts)), max_evals=1).fun
         for counts in (COUNTS, COUNTS[::-1])
     ]
-    assert values[0].result.fun == pytest.approx(whole(GUESS))
-    assert values[1].result.fun > values[0].result.fun + 100
+    assert values[0] == pytest.approx(whole(GUESS))
+    assert values[1] > values[0] + 100
 
 
 class Outputs(NamedTuple):

@@ -85,8 +85,7 @@ class File:
 @pytest.mark.parametrize("batch_size", [1, 4])
 @pytest.mark.parametrize(("solve", "fun"), [(dfno.minimize, squares), (dfno.least_squares, misses)])
 def test_each_operation_of_the_disk_fails_in_turn(solve, fun, batch_size, tmp_path, monkeypatch):
-    # A scalar run's archive is some sixty writes for each save, so that run is shorter.
-    options = {"batch_size": batch_size, "max_evals": BUDGET if fun is misses else 2}
+    options = {"batch_size": batch_size, "max_evals": BUDGET}
     disk, whole = Disk(monkeypatch), solve(fun, GUESS, **options)
     disk.count = 0
     solve(fun, GUESS, checkpoint=tmp_path / "whole", **options)

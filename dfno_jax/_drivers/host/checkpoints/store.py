@@ -1,5 +1,6 @@
 """Writing and reading a checkpoint, as one archive or as a journal of them."""
 
+import io
 import os
 from pathlib import Path
 
@@ -31,8 +32,9 @@ class Writer:
                 last = self._journals.pop(target, None)
                 self._journals[target] = journal.write(target, checkpoint, last)
             else:
+                np.savez(archive := io.BytesIO(), **tabulate(checkpoint))
                 with replacing(target) as file:
-                    np.savez(file, **tabulate(checkpoint))
+                    file.write(archive.getbuffer())
         except OSError as error:
             raise OSError(
                 error.errno, f"Cannot write the checkpoint: {error.strerror}", str(path)
