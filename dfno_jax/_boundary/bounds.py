@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from dfno_jax._boundary.caller import quoted, warn
 from dfno_jax._boundary.labels import in_order, labels_of
-from dfno_jax._boundary.layout import Layout, PyTree, as_array, read_start
+from dfno_jax._boundary.layout import Layout, PyTree, as_array, is_traced, read_start
 from dfno_jax._core.numerics import namespace
 
 NO_BOUND = 1e20  # magnitudes from here up mean that there is none
@@ -96,6 +96,8 @@ def read_box(lower: PyTree, upper: PyTree, layout: Layout, start: Any) -> tuple[
 
 def is_endless(side: Any, start: Any) -> Any:
     """Whether an upper bound stands for none. Beside a start that large too, it is meant."""
+    if not is_traced(side) and np.isinf(side[side >= NO_BOUND]).all():
+        return side >= NO_BOUND  # so the bounds stay concrete, and can be checked, beside a tracer
     return (side >= NO_BOUND) & ~(side.astype(start.dtype) / 1e6 < abs(start))
 
 
@@ -103,7 +105,7 @@ def _open_up(side: Any, infinity: float, start: Any) -> Any:
     if side.dtype.kind != "f" or side.dtype.itemsize < 4:
         side = side.astype(start.dtype)
     endless = is_endless(side * float(np.sign(infinity)), start)
-    return namespace(side, start).where(endless, infinity, side)
+    return namespace(side, endless).where(endless, infinity, side)
 
 
 def round_inward(lower: Any, upper: Any, dtype: DTypeLike) -> tuple[Any, Any]:
