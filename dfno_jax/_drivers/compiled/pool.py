@@ -33,7 +33,7 @@ def run_pooled(
     The lowest ranks go first. Each device's share of the batch has its own lanes, so that a
     sharded batch stays in place.
     """
-    size = len(jax.tree.leaves(members)[0])
+    size = jax.tree.leaves(members)[0].shape[0]
     # Lanes need a size that is known, which an exported program may lack.
     pooled = jax.default_backend() == "cpu" and not jax.export.is_symbolic_dim(size)
     groups = jax.device_count() if pooled and size % jax.device_count() == 0 else 1
