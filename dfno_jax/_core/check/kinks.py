@@ -15,11 +15,11 @@ SHARP = 1e-6  # of the fall: a value under this, and under the kink's depth, cou
 MOST_POLLS = 50
 
 
-def is_zero(inquiry: Inquiry) -> Array:
+def is_zero(inquiry: Inquiry, margin: float = 1) -> Array:
     """Whether f has come down to 0, as a norm does. No ridge stalls a run there but by chance."""
     value = inquiry.check.base.value
     fall = inquiry.progress.first_value - value
-    small = value <= inquiry.check.change.clip(max=SHARP * fall)
+    small = value <= inquiry.check.change.clip(max=SHARP * fall / margin)
     return (inquiry.best.value >= 0) & small & (fall > 0)
 
 

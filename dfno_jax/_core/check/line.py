@@ -111,6 +111,8 @@ def judge(inquiry: Inquiry) -> Ruling:
     acceptable = check.claim == int(Status.ACCEPTABLE)
     height = namespace(check).where(found.jump, found.height, 0)
     irregular = inquiry.having(change=found.change, height=height)
+    # At a kink, single variables may yet gain the last digit.
+    at_zero = found.rough & kinks.is_zero(irregular) | found.kink & kinks.is_zero(irregular, RUNG)
     return first_that_holds(
         [
             (descends, rulings.go_on(inquiry)),
@@ -119,10 +121,7 @@ def judge(inquiry: Inquiry) -> Ruling:
             (misled & converged & ~check.refuted, _look_closer(inquiry)),
             (misled & acceptable & _has_sped_up(inquiry), _look_wider(inquiry)),
             (settled, plateau.look_back_or_uphold(inquiry)),
-            (
-                (found.kink | found.rough) & kinks.is_zero(irregular),
-                rulings.end(inquiry, Status.CONVERGED, Reason.ZERO),
-            ),
+            (at_zero, rulings.end(inquiry, Status.CONVERGED, Reason.ZERO)),
             (found.rough, rulings.end(inquiry, Status.NO_PROGRESS, Reason.ROUGHNESS)),
             (found.kink | found.jump, rulings.enter(irregular, Stage.REPEAT)),
         ],
