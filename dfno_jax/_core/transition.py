@@ -70,6 +70,8 @@ def iterate(run: Run, problem: Problem, method: Method) -> Run:
         ready = check.is_ready(
             run.check, run.differences, choice, step, (fit.frame, floor), problem
         )
+        if run.pricing is not None and problem.limits is not None:
+            ready &= ~limits.unmet(run.pricing.levels, run.pricing, problem.limits).any()
         choice = choice._replace(exhausted=choice.exhausted | ready)
         trusted = (run.differences.rank > 0) & (run.pricing is None)
         measured = jnp.where(

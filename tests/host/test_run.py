@@ -232,4 +232,4 @@ def test_the_plot_shows_the_gap_the_failures_and_each_variables_movement():
 
 def test_the_plot_of_a_fit_shows_the_residuals():
     result = dfno.least_squares(lambda x: [x[0] - 1, x[1] - 2, x[0] + x[1]], [0, 0])
-    assert_array_equal(result.plot().axes[-1].lines[0].get_ydata(), result.residuals)
+    assert_array_equal(result.plot().axes[2].lines[0].get_ydata(), result.residuals)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.forms import Form
-from dfno_jax._core.limits.merit import excess, is_inexact, merit, unmet
+from dfno_jax._core.limits.merit import excess, merit, unmet
 from dfno_jax._core.limits.models import Quadratics
 from dfno_jax._core.model import Fit, on_free, variation
 from dfno_jax._core.numerics import (
@@ -112,7 +112,11 @@ def minimise(
     point = admit(point, frame.stride, problem)
     # An inequality must hold exactly, unless the models show no room inside it.
     foretold = centre + (models.slopes + models.hessians @ offset / 2) @ offset
-    roomy = (limits.lower < limits.upper) & ~is_inexact(jnp.append(price, foretold), limits)
+    inside, equal = (
+        (limits.lower < foretold) & (foretold < limits.upper),
+        limits.lower == limits.upper,
+    )
+    roomy = ~equal & (inside | equal).all()
     pricing = pricing._replace(tolerance=jnp.where(roomy, 0, pricing.tolerance))
     amiss = unmet(pricing.levels, pricing, limits).any()
     step = Step(

@@ -22,7 +22,8 @@ def screen(archive: Archive, distances: Array, prior: Model, adaptive: bool) -> 
     level, used = archive.values[archive.centre], within_range(archive, distances)
     rises = jnp.where(used, archive.values - level, 0)
     limit = OUTLIER if adaptive else OUTLIER_CLASSIC
-    harmless = HEADROOM * (prior.ceiling - level)
+    # From an infeasible start, f may have risen.
+    harmless = HEADROOM * jnp.where(jnp.isfinite(prior.ceiling), jnp.abs(prior.ceiling - level), 0)
     softened, absurd = compress(
         rises, distances + distances**2, rises > 10 * prior.noise, limit, harmless
     )

@@ -192,8 +192,9 @@ def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
     trial = xp.where(bowl & felt, xp.minimum(between, size), trial)
 
     # A straight response that dwarfs the others would drown them, and needs no trials to cut.
-    towering = shorter & proportional & (abs(response) > LEAP**2 * gauge.large)
-    share = xp.where(towering, LEAP * gauge.large / divisor(abs(response)), 1)
+    others = xp.where(abs(before) > gauge.floor, abs(before), np.inf).min().clip(min=gauge.large)
+    towering = shorter & proportional & (abs(response) > LEAP**2 * others)
+    share = xp.where(towering, LEAP * others / divisor(abs(response)), 1)
     share = xp.where(towering, xp.maximum(share, sizing.least / divisor(trial)), 1).clip(max=1)
     trial, response, kept = trial * share, response * share, kept | towering
 
