@@ -81,8 +81,9 @@ def _read_one(constraint: Any, layout: Layout, dtype: DTypeLike) -> tuple[Any, A
     rows, constant = constraint.rows, 0.0
     if callable(rows):
         rows, constant = _linearise(rows, layout, dtype)
-    if getattr(rows, "ndim", 0) == 2:  # before a sparse one is filled in
-        _check_count(np.shape(rows)[0])
+    shape: tuple[int, ...] = getattr(rows, "shape", ())
+    if len(shape) == 2:  # before a sparse one is filled in
+        _check_count(shape[0])
     if (labels := labels_of(rows)) and len(layout.names) == 1:
         rows = in_order(rows, (*labels[:-1], *layout.names[0]), "constraints")
     matrix = as_array(rows.toarray() if hasattr(rows, "toarray") else rows, "constraints")

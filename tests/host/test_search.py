@@ -83,8 +83,8 @@ def test_open_sides_logarithms_fixed_variables_and_maximisation():
         search="global",
     )
     assert_allclose([result.fun, result.minima[1].fun], [-MINIMA[0].fun, -MINIMA[1].fun], rtol=0.05)
-    fixed = dfno.minimize(tilted, [3, 2], lower=[-5, 2], upper=[5, 2], search="global")
-    assert (fixed.x[0] < 0, set(fixed.history.x[:, 1])) == (True, {2})
+    fixed = dfno.minimize(tilted, [-3, 2], lower=[-5, 2], upper=[5, 2], search="global")
+    assert (fixed.x[0] > 0, set(fixed.history.x[:, 1])) == (True, {2})
     assert dfno.minimize(tilted, [3, 2], lower=[3, 2], upper=[3, 2], search="global").nfev == 1
 
 
