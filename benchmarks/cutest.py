@@ -22,7 +22,7 @@ from scipy import optimize
 import dfno_jax as dfno
 
 NOISES = {"clean": 0.0, "noisy": 0.01}  # the standard deviation, as a share of a value or residual
-FEASIBLE = 1e-6
+FEASIBLE, PRICE = 1e-6, 1e3
 
 
 class Spent(BaseException):
@@ -132,8 +132,9 @@ def nonlinear(name):
                     raise Spent
                 point = start.copy()
                 point[free] = x
-                value = problem.fun(point)
-                counted = value if problem.maxcv(point) <= FEASIBLE else np.inf
+                value, violation = problem.fun(point), problem.maxcv(point)
+                # Without a price, the least value would go to whoever breaks the limits most.
+                counted = value + PRICE * violation if violation <= FEASIBLE else np.inf
                 calls[x.tobytes()] = value, problem.cub(point), problem.ceq(point), counted
             return calls[x.tobytes()]
 
