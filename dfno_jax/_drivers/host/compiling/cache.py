@@ -11,6 +11,7 @@ import pickle
 import platform
 import secrets
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,7 @@ def _load(path: Path, device: Any) -> Any:
         code, inputs, outputs, backend=device.client, execution_devices=[device]
     )
     with contextlib.suppress(OSError):
-        os.utime(path)
+        _mark_used(path)
     return program
 
 
@@ -112,10 +113,16 @@ def _store(path: Path, program: Any) -> None:
     scratch = path.with_name(secrets.token_hex(16) + SUFFIX)
     try:
         scratch.write_bytes(_seal(path, content) + content)
+        _mark_used(scratch)
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
     _trim(path.parent)
+
+
+def _mark_used(path: Path) -> None:
+    """The system's own stamps are too coarse to tell the order of two programs."""
+    os.utime(path, ns=(time.time_ns(),) * 2)
 
 
 def _trim(folder: Path) -> None:
