@@ -59,3 +59,9 @@ def rates(point: Any, problem: Problem) -> Any:
 
 def users_box(problem: Problem) -> tuple[Any, Any]:
     return (problem.lower, problem.upper) if problem.logs is None else problem.logs[1:]
+
+
+def with_logs(problem: Problem) -> Problem:
+    """With a way back that changes nothing, if it has no logarithms."""
+    idle = Logs(namespace(problem.start).ones_like(problem.start), problem.lower, problem.upper)
+    return problem._replace(logs=problem.logs or idle)

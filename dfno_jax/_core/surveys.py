@@ -8,29 +8,45 @@ from jax import Array
 from dfno_jax._core import check, control, limits, model, start
 from dfno_jax._core.check import Inquiry, Order, Ruling
 from dfno_jax._core.method import Method
-from dfno_jax._core.numerics import code, namespace, number, select, switch, to_top, when
+from dfno_jax._core.numerics import (
+    code,
+    either,
+    full_precision,
+    namespace,
+    number,
+    select,
+    switch,
+    to_top,
+)
 from dfno_jax._core.space import admit, frame_at, random_point
 from dfno_jax._core.state import Pricing, Problem, Purpose, Run, Stage
 
 
-def is_sizing(run: Run) -> Array:
-    overdue = (run.progress.evaluations >= run.sizing.review_at) & ~is_checking(run)
-    return (run.sizing.rounds_left > 0) | overdue
+@full_precision
+def survey(run: Run, problem: Problem, method: Method) -> Run:
+    """Judge the round that has ended, and open another or hand the run back."""
+    return either(
+        is_checking(run), lambda: _review(run, problem), lambda: _resize(run, problem, method)
+    )
+
+
+def is_next(run: Run) -> Array:
+    """Whether a survey follows the present round."""
+    overdue = run.progress.evaluations >= run.sizing.review_at
+    return is_checking(run) | (run.sizing.rounds_left > 0) | overdue
 
 
 def is_checking(run: Run) -> Array:
     return run.round.purpose >= int(Purpose.CLAIM)
 
 
-def resize(run: Run, problem: Problem, method: Method) -> Run:
+def _resize(run: Run, problem: Problem, method: Method) -> Run:
     """Judge a round of trials, and open another if any size is still in doubt."""
     xp, under_way = namespace(run.sizing), run.sizing.rounds_left > 0
-    sizing = switch(
-        number(under_way, run.sizing.rounds_left),
-        {
-            0: lambda: start.review_sizes(run.sizing, run.best, run.progress.evaluations, problem),
-            1: lambda: start.resize(run.sizing, run.round, run.archive, problem, method),
-        },
+    sizing = either(
+        under_way,
+        lambda: start.resize(run.sizing, run.round, run.archive, problem, method),
+        lambda: start.review_sizes(run.sizing, run.best, run.progress.evaluations, problem),
     )
     radii = run.radii._replace(radius=problem.radius_init, resolution=problem.radius_init)
     # Any model and metric were in the old sizes, and go.
@@ -54,7 +70,7 @@ def resize(run: Run, problem: Problem, method: Method) -> Run:
     return run._replace(sizing=sizing, round=queue, check=checking)
 
 
-def review(run: Run, problem: Problem, method: Method) -> Run:
+def _review(run: Run, problem: Problem) -> Run:
     """Take up a claim or judge a round of the check, and carry out the ruling."""
     ruling = check.review(_inquiry(run, problem), run.round.purpose == int(Purpose.CLAIM))
     judged = run.round.purpose != int(Purpose.CLAIM)
@@ -69,8 +85,12 @@ def review(run: Run, problem: Problem, method: Method) -> Run:
             verdict=ruling.status, reason=ruling.reason, steps=run.progress.steps + last_step
         ),
     )
-    run = when(ruling.order == int(Order.TEST), lambda run: _challenge(run, problem), run)
-    return when(ruling.order >= int(Order.RESUME), lambda run: _resume(run, ruling, problem), run)
+    cases = {
+        Order.RESUME: lambda: _resume(run, ruling, problem),
+        Order.TEST: lambda: _challenge(run, problem),
+        Order.END: lambda: run,
+    }
+    return switch(ruling.order, cases)
 
 
 def _inquiry(run: Run, problem: Problem) -> Inquiry:

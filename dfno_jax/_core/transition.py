@@ -5,8 +5,6 @@ those that the part owns.
 """
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +20,7 @@ from dfno_jax._core.numerics import (
     namespace,
     norm,
     number,
+    once,
     put,
     select,
     when,
@@ -31,23 +30,15 @@ from dfno_jax._core.state import Call, Problem, Purpose, Run
 from dfno_jax._core.status import Status
 from dfno_jax._core.step import Step, find_wall
 
-Phase = tuple[Callable[[Run], Array], Callable[..., Run]]  # when it is next, and what it does
 
-
-@full_precision
-def plan(run: Run, problem: Problem, method: Method, phases: Sequence[Phase] = ()) -> Run:
-    """Open the next round, if the last is complete: find the sizes, iterate, or check the end."""
-    phases = phases or PHASES
+def plan(run: Run, problem: Problem, method: Method) -> Run:
+    """Open the next round, if the last is complete: iterate, or else survey."""
 
     def take_turns(run: Run) -> Run:
-        for is_next, phase in phases:
-            run = when(is_next(run), functools.partial(phase, problem=problem, method=method), run)
-        return run
+        run = when(awaits_survey(run), lambda run: surveys.survey(run, problem, method), run)
+        return when(awaits_iteration(run), lambda run: iterate(run, problem, method), run)
 
-    def goes_on(run: Run) -> Array:
-        return functools.reduce(operator.or_, (is_next(run) for is_next, _ in phases))
-
-    return loop_while(goes_on, take_turns, run)
+    return loop_while(is_due, take_turns, run)
 
 
 @full_precision
@@ -145,17 +136,12 @@ def is_due(run: Run) -> Array:
     return run.round.is_complete & (run.progress.verdict == int(Status.RUNNING))
 
 
+def awaits_survey(run: Run) -> Array:
+    return is_due(run) & surveys.is_next(run)
+
+
 def awaits_iteration(run: Run) -> Array:
-    return is_due(run) & ~(surveys.is_sizing(run) | surveys.is_checking(run))
-
-
-# What may follow a complete round, until the next is open.
-PHASES: tuple[Phase, ...] = (
-    (lambda run: is_due(run) & surveys.is_sizing(run), surveys.resize),
-    (awaits_iteration, iterate),
-    (lambda run: is_due(run) & surveys.is_checking(run), surveys.review),
-)
-SURVEYS = tuple(phase for phase in PHASES if phase[1] is not iterate)
+    return is_due(run) & ~surveys.is_next(run)
 
 
 @full_precision
@@ -294,7 +280,7 @@ def _open_step(
     """Queue the chosen point and its companions; or nothing, if the run makes a claim."""
     points, size = control.fill(choice, scene, step, problem, method)
     progress, claim = control.conclude(scene, choice, step, run.best, run.sizing.size, problem)
-    claims = claim != Status.RUNNING
+    claims = once(claim != Status.RUNNING)
     purpose = code([(claims, Purpose.CLAIM)], choice.purpose)
     queue = run.round.reopened(points, jnp.where(claims, 0, size), purpose)._replace(
         length=choice.length, offset=step.offset, gain=step.gain, walled=step.walled

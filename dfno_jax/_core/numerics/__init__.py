@@ -24,6 +24,7 @@ from dfno_jax._core.numerics.arrays import (
     normalise,
     normalised,
     number,
+    once,
     pad_rows,
     put,
     safe_norm,
@@ -31,7 +32,15 @@ from dfno_jax._core.numerics.arrays import (
     to_top,
     unit_sized,
 )
-from dfno_jax._core.numerics.flow import branch, loop_while, repeat, switch, varying_like, when
+from dfno_jax._core.numerics.flow import (
+    branch,
+    either,
+    loop_while,
+    repeat,
+    switch,
+    varying_like,
+    when,
+)
 from dfno_jax._core.numerics.precision import epsilon, full_precision, huge, round_to_single, tiny
 
 __all__ = [
@@ -45,6 +54,7 @@ __all__ = [
     "diagonal",
     "divisor",
     "eigh",
+    "either",
     "epsilon",
     "first_largest",
     "first_that_holds",
@@ -60,6 +70,7 @@ __all__ = [
     "normalise",
     "normalised",
     "number",
+    "once",
     "pad_rows",
     "put",
     "repeat",

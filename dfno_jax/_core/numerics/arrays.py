@@ -1,5 +1,6 @@
 """Masks, sizes and lengths, for NumPy arrays as well as JAX's."""
 
+import operator
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -21,14 +22,21 @@ def namespace(*trees: object) -> ModuleType:
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` for two pytrees of one structure."""
-
     if not isinstance(condition, Array):
         return chosen if condition else otherwise
+    if sum(map(operator.is_not, *map(jax.tree.leaves, (chosen, otherwise)))) > 3:
+        condition = once(condition)
 
     def pick(one: Array, other: Array) -> Array:
         return one if one is other else lax.select(condition, one, other)
 
     return jax.tree.map(pick, chosen, otherwise)
+
+
+def once(condition: Array) -> Array:
+    """For a condition with many uses. XLA would compile all that leads up to it again for each,
+    but does not repeat a square root."""
+    return lax.sqrt(condition.astype(np.float32)) > 0
 
 
 def first_that_holds(cases: Sequence[tuple[Array, Tree]], otherwise: Tree) -> Tree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dfno_jax._core.numerics.arrays import Tree, first_that_holds
+from dfno_jax._core.numerics.arrays import Tree, first_that_holds, select
 
 
 def varying_like(tree: Tree, like: Any) -> Tree:
@@ -27,6 +27,11 @@ def varying_like(tree: Tree, like: Any) -> Tree:
     )
 
 
+def _body(function: Callable[..., Tree], like: Any) -> Callable[..., Tree]:
+    """`vmap` goes over the body of a loop several times, but over a jitted function only once."""
+    return jax.jit(lambda *inputs: varying_like(function(*inputs), like))
+
+
 def loop_while(
     goes_on: Callable[[Tree], Array],
     change: Callable[[Tree], Tree],
@@ -34,26 +39,19 @@ def loop_while(
     xp: ModuleType = jnp,
 ) -> Tree:
     if xp is not np:
-        return lax.while_loop(
-            goes_on, lambda last: varying_like(change(last), tree), varying_like(tree, tree)
-        )
+        return lax.while_loop(goes_on, _body(change, tree), varying_like(tree, tree))
     while goes_on(tree):
         tree = change(tree)
     return tree
 
 
 def repeat(times: Array | int, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    return lax.fori_loop(
-        0, times, lambda _, last: varying_like(change(last), tree), varying_like(tree, tree)
-    )
+    body = _body(change, tree)
+    return lax.fori_loop(0, times, lambda _, last: body(last), varying_like(tree, tree))
 
 
 def branch(condition: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
-    return lax.cond(
-        condition,
-        lambda: varying_like(chosen(), condition),
-        lambda: varying_like(otherwise(), condition),
-    )
+    return lax.cond(condition, _body(chosen, condition), _body(otherwise, condition))
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -73,3 +71,10 @@ def switch(key: Array, cases: Mapping[Any, Callable[[], Tree]]) -> Tree:
         return cases.get(int(key), next(iter(cases.values())))()
     first, *others = ((key == int(label), case()) for label, case in cases.items())
     return first_that_holds(others, first[1])
+
+
+def either(condition: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    """Likewise, for two cases."""
+    if not isinstance(condition, Array):
+        return chosen() if condition else otherwise()
+    return select(condition, chosen(), otherwise())

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -71,7 +72,8 @@ def _cpu_settings(slots: int) -> dict[str, Any]:
         settings["xla_cpu_multi_thread_eigen"] = False
         settings["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
         settings["xla_disable_hlo_passes"] = "tree_reduction_rewriter,cpu-parallel-task-assigner"
-    return settings
+    given = os.environ.get("XLA_FLAGS", "")  # the user's own choice stands
+    return {name: value for name, value in settings.items() if f"--{name}=" not in given}
 
 
 def compile_for_host(

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from dfno_jax._core import start, transition
+from dfno_jax._boundary.logarithms import with_logs
+from dfno_jax._core import start, surveys, transition
 from dfno_jax._core.method import Method
-from dfno_jax._core.state import Call, Problem, Run
+from dfno_jax._core.state import Call, Curvature, Problem, Run
 from dfno_jax._drivers.host.calls import Evaluation
 from dfno_jax._drivers.host.compiling.compiler import shielded
 from dfno_jax._drivers.host.compiling.packing import Packing, pack
@@ -20,10 +21,12 @@ class Stepper(NamedTuple):
     """It is immutable, and in float64 whatever JAX's global setting is."""
 
     problem: Problem
+    method: Method
     news: News
     programs: Programs
     problem_vector: Array
     run_vector: Array | np.ndarray
+    curvature: Curvature | None  # no compiled step reads it
 
     @classmethod
     def begin(
@@ -38,27 +41,22 @@ class Stepper(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, problem: Problem, method: Method, device: Any) -> "Stepper":
-        programs = programs_for(Packing.of(problem), Packing.of(run), method, device)
-        return cls._holding(run, problem, programs)
-
-    @classmethod
-    def _holding(cls, run: Run, problem: Problem, programs: Programs) -> "Stepper":
-        with shielded():
-            problem_vector = jax.device_put(pack(problem), programs.device)
-        return cls(
-            problem, _news(run, problem, programs.method), programs, problem_vector, pack(run)
+        """Runs share a program, whether or not they have logarithms or a likelihood."""
+        posed, stepped = with_logs(problem), run._replace(curvature=None)
+        programs = programs_for(
+            Packing.of(posed), Packing.of(stepped), method._replace(likelihood=False), device
         )
-
-    @property
-    def method(self) -> Method:
-        return self.programs.method
+        with shielded():
+            problem_vector = jax.device_put(pack(posed), device)
+        news = _news(run, problem, method)
+        return cls(problem, method, news, programs, problem_vector, pack(stepped), run.curvature)
 
     @property
     def run(self) -> Run:
         """In NumPy arrays, of which the floats are read-only."""
         vector = jax.device_get(self.run_vector).view()
         vector.flags.writeable = False
-        return self.programs.run.unpack(vector)
+        return self.programs.run.unpack(vector)._replace(curvature=self.curvature)
 
     def tell(self, call: Evaluation) -> "Stepper":
         """Record an evaluation, even after the run has ended, and plan if a round is complete."""
@@ -74,11 +72,10 @@ class Stepper(NamedTuple):
         would take to compile them.
         """
         run = self.run
-        phase = next(phase for is_next, phase in transition.PHASES if is_next(run))
-        if phase is transition.iterate:
+        if transition.awaits_iteration(run):
             return self._after(self.programs.tell, ignored)
         with np.errstate(all="ignore"):
-            return self.with_run(phase(run, self.problem, self.method))
+            return self.with_run(surveys.survey(run, self.problem, self.method))
 
     def adopt(self, call: Evaluation) -> "Stepper":
         return self._after(self.programs.adopt, call)
@@ -86,7 +83,7 @@ class Stepper(NamedTuple):
     def _after(self, program: Callable[..., tuple[Array, News]], call: Evaluation) -> "Stepper":
         evaluation = np.concatenate([call.point, [call.value], *self._vectors(call)])
         run_vector, news = program(self.run_vector, self.problem_vector, evaluation)
-        return Stepper(self.problem, news, self.programs, self.problem_vector, run_vector)
+        return self._replace(news=news, run_vector=run_vector)
 
     def _vectors(self, call: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and the levels, as wide as the program takes them."""
@@ -99,10 +96,15 @@ class Stepper(NamedTuple):
         return Call(*parts)
 
     def with_run(self, run: Run) -> "Stepper":
-        return self._replace(news=_news(run, self.problem, self.method), run_vector=pack(run))
+        return self._replace(
+            news=_news(run, self.problem, self.method),
+            run_vector=pack(run._replace(curvature=None)),
+            curvature=run.curvature,
+        )
 
     def with_problem(self, **changes: Any) -> "Stepper":
-        return self._holding(self.run, self.problem._replace(**changes), self.programs)
+        problem = self.problem._replace(**changes)
+        return self.of(self.run, problem, self.method, self.programs.device)
 
     def widened(self, problem: Problem, method: Method) -> "Stepper":
         """For a run that has yet to see any outputs or levels, and so did not know their number."""
