@@ -217,7 +217,7 @@ def test_only_steps_run_on_one_thread_and_control_of_that_is_given_back():
 
 
 def test_a_callback_does_not_copy_a_long_history(monkeypatch):
-    monkeypatch.setattr("dfno_jax._drivers.host.driver.MOST_COPIED", 20)
+    monkeypatch.setattr("dfno_jax._drivers.host.history.MOST_COPIED", 20)
     seen = []
     result = dfno.minimize(
         rosenbrock, [0, 0], callback=lambda each: seen.append(each.history.x), max_evals=30

@@ -17,9 +17,6 @@ from dfno_jax._boundary.messages import TURNED_NOISY
 from dfno_jax._boundary.options import read_options
 from dfno_jax._boundary.problem import pose
 from dfno_jax._boundary.result import (
-    FullHistory,
-    History,
-    ResidualHistory,
     Result,
     Timings,
     with_remarks,
@@ -39,6 +36,7 @@ from dfno_jax._drivers.host.checkpoints.store import Writer
 from dfno_jax._drivers.host.compiling.compiler import host_device
 from dfno_jax._drivers.host.compiling.programs import News
 from dfno_jax._drivers.host.compiling.stepper import Stepper
+from dfno_jax._drivers.host.history import history_of
 from dfno_jax._drivers.host.known import read_points
 from dfno_jax._drivers.host.ledger import Ledger
 from dfno_jax._drivers.host.precision import coarsen
@@ -46,8 +44,6 @@ from dfno_jax._drivers.host.reader import Reader, on_host
 from dfno_jax._drivers.host.search.launch import Launcher
 from dfno_jax._drivers.host.search.minima import with_findings
 from dfno_jax._drivers.host.search.search import Search
-
-MOST_COPIED = 50_000  # numbers of the history, for each callback
 
 
 class Driver:
@@ -96,9 +92,9 @@ class Driver:
             self._ledger, self._resume = Search(launch, calls, []), partial(resume_search, launch)
         else:
             fresh = Stepper.begin(*self.reader.posed(problem, method), device)
-            self._ledger = Ledger(fresh, calls, [], chosen.noisy is None)
-            # Without `self`, which would keep a dropped run's files until the collector came.
             reader, may_turn = self.reader, chosen.noisy is None
+            self._ledger = Ledger(fresh, calls, [], may_turn)
+            # Without `self`, which would keep a dropped run's files until the collector came.
             self._resume = lambda saved: resume(_fitted(fresh, reader), saved, may_turn)
         self._writer = Writer()
         self._interruption: Status | None = None
@@ -182,6 +178,9 @@ class Driver:
             result = replace(result, residuals=schema.unflatten(outputs))
         if ledger.turned_noisy:
             result = with_remarks(result, TURNED_NOISY)
+        calls = self._ledger.history
+        if waiting:
+            calls = Calls(self.layout.size, [*calls, *waiting])
         total = (self._ended or time.perf_counter()) - self._began
         result = replace(
             result,
@@ -194,7 +193,7 @@ class Driver:
             fun_error=float(result.fun_error),
             maxcv=float(result.maxcv),
             noise=float(result.noise),
-            history=self._history(waiting, shared),
+            history=history_of(calls, reader, self.layout, shared=shared),
             timings=Timings(total, self.objective_seconds, total - self.objective_seconds),
         )
         if not isinstance(search := self._ledger, Search):
@@ -228,44 +227,6 @@ class Driver:
                 arrived={place: reread(call) for place, call in saved.arrived.items()},
             )
         self._ledger = self._resume(saved)
-
-    def _history(
-        self, waiting: list[Evaluation], shared: bool
-    ) -> History | ResidualHistory | FullHistory:
-        calls = self._ledger.history
-        if waiting:
-            calls = Calls(self.layout.size, [*calls, *waiting])
-        points, values = calls.points, calls.values
-        if shared and points.size > MOST_COPIED:
-            points.flags.writeable = values.flags.writeable = False
-        else:
-            points, values = points.copy(), values.copy()
-        reader, x = self.reader, self.layout.unflatten(points)
-
-        def table(name: str, width: int) -> np.ndarray:
-            rows = calls.vectors(name, width)
-            return (
-                rows
-                if isinstance(rows, np.memmap) or (shared and rows.size > MOST_COPIED)
-                else rows.copy()
-            )
-
-        rows = table("outputs", reader.count or 1) if self.method.form.width else None
-        if not (reader.has_cost or reader.levels):
-            return (
-                History(x, values)
-                if rows is None
-                else ResidualHistory(x, values, reader.remask(rows))
-            )
-        return FullHistory(
-            x,
-            values,
-            outputs=(reader.schema or Schema.flat(1)).unflatten(rows) if reader.has_cost else None,
-            residuals=None if reader.has_cost or rows is None else reader.remask(rows),
-            constraints=table("levels", sum(reader.levels.counts or [1]))
-            if reader.levels
-            else None,
-        )
 
 
 def _fitted(stepper: Stepper, reader: Reader) -> Stepper:

@@ -42,6 +42,7 @@ class Reader:
         """`count` is the number of outputs, if the user has given it."""
         self._problem, self._method, self._layout, _, self._hooks = posed
         self.count, self.has_cost = count, posed.hooks.cost is not None
+        self.has_outputs = bool(posed.method.form.width)
         self.schema: Schema | None = None
         self.masked: np.ndarray | None = None
         self.levels = HostLevels(posed.hooks, posed.layout) if posed.hooks.constraints else None
@@ -68,7 +69,7 @@ class Reader:
 
     def read(self, point: np.ndarray, returned: Any, paid: Any = None) -> Evaluation:
         """`paid` is what the costly constraints gave, if they have been called."""
-        if not self._method.form.width:
+        if not self.has_outputs:
             return self._completed(Evaluation(point, *read_value(returned)), returned, paid)
         if is_failed(returned) or returned is np.ma.masked:
             return Evaluation(point, math.nan)

@@ -1,0 +1,37 @@
+"""The calls of a run, as the user gets them."""
+
+import numpy as np
+
+from dfno_jax._boundary.layout import Layout
+from dfno_jax._boundary.result import FullHistory, History, ResidualHistory
+from dfno_jax._boundary.values import Schema
+from dfno_jax._drivers.host.calls import Calls
+from dfno_jax._drivers.host.reader import Reader
+
+MOST_COPIED = 50_000  # numbers of a table, for each callback
+
+
+def history_of(
+    calls: Calls, reader: Reader, layout: Layout, *, shared: bool
+) -> History | ResidualHistory | FullHistory:
+    """In fresh arrays. But a table on disk is a read-only view, and so is a long `shared` one."""
+
+    def handed(table: np.ndarray) -> np.ndarray:
+        if not isinstance(table, np.memmap) and not (shared and table.size > MOST_COPIED):
+            return table.copy()
+        table.flags.writeable = False
+        return table
+
+    x, values = layout.unflatten(handed(calls.points)), handed(calls.values)
+    outputs = residuals = levels = None
+    if reader.has_outputs:
+        rows = handed(calls.vectors("outputs", reader.count or 1))
+        if reader.has_cost:
+            outputs = (reader.schema or Schema.flat(1)).unflatten(rows)
+        else:
+            residuals = reader.remask(rows)
+    if reader.levels:
+        levels = handed(calls.vectors("levels", sum(reader.levels.counts or [1])))
+    if reader.has_cost or reader.levels:
+        return FullHistory(x, values, outputs=outputs, residuals=residuals, constraints=levels)
+    return History(x, values) if residuals is None else ResidualHistory(x, values, residuals)
