@@ -24,7 +24,6 @@ from dfno_jax._core.space import (
     feasible_start,
     is_feasible,
     reduce_by_equalities,
-    sizes_by_rows,
 )
 from dfno_jax._core.state import Limits, Problem, Rows
 
@@ -140,9 +139,6 @@ def _constrain(
 
     polytope = constant(Polytope.of(problem, given))
     start, conflict = feasible_start(constant(x0), constant(scale), polytope)
-    if not is_traced(conflict) and conflict.any():  # sizes that are far off can feign a conflict
-        again = feasible_start(x0, sizes_by_rows(x0, scale, given), polytope)
-        start, conflict = (start, conflict) if again[1].any() else again
     posed = fill_in(start, (problem.lower, problem.upper), scale, options, method)
     rows, start = reduce_by_equalities(start, constant(posed.scale), polytope)
     posed = posed._replace(start=start, rows=Rows(*given[:3], *rows[3:]))

@@ -20,7 +20,6 @@ from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project, spa
 from dfno_jax._core.space.presolve import (
     feasible_start,
     reduce_by_equalities,
-    sizes_by_rows,
     unreduced,
 )
 from dfno_jax._core.space.random import random_point, random_reach, scatter
@@ -54,7 +53,6 @@ __all__ = [
     "roomier",
     "scatter",
     "singles",
-    "sizes_by_rows",
     "span_along",
     "toward_room",
     "unreduced",

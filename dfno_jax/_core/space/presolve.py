@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, number
+from dfno_jax._core.numerics import divisor, epsilon, loop_while, namespace, number, select
 from dfno_jax._core.space.polytope import Slabs, eliminate, movers, project
 from dfno_jax._core.space.rows import LENIENT, ROUNDINGS, THIN, Polytope, nearest
 from dfno_jax._core.state import Rows
@@ -17,7 +17,23 @@ def unreduced(matrix: Array, lower: Array, upper: Array) -> Rows:
 
 def feasible_start(x0: Array, scale: Array, polytope: Polytope) -> tuple[Array, Array]:
     """The point nearest x0, in units of `scale`, that is feasible to rounding; or else, rows in
-    conflict."""
+    conflict.
+
+    Sizes that are far off can feign a conflict, so a second try takes them from the rows.
+    """
+    xp = namespace(x0, scale, polytope)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start, conflict, tries = carry
+        sizes = xp.where(tries == 0, scale, _sizes_by_rows(x0, scale, polytope.rows))
+        found = _nearest_start(x0, sizes, polytope)
+        return *select((tries == 0) | ~found[1].any(), found, (start, conflict)), tries + 1
+
+    first = x0, xp.ones(len(polytope.matrix), bool), xp.zeros((), np.int32)
+    return loop_while(lambda carry: carry[1].any() & (carry[2] < 2), attempt, first, xp)[:2]
+
+
+def _nearest_start(x0: Array, scale: Array, polytope: Polytope) -> tuple[Array, Array]:
     xp, (matrix, lower, upper, _) = namespace(x0, scale, polytope), polytope
     n, rounding = len(x0), ROUNDINGS * epsilon(x0)
     normals, lengths = polytope.normals(xp.diag(scale))
@@ -42,7 +58,7 @@ def feasible_start(x0: Array, scale: Array, polytope: Polytope) -> tuple[Array, 
     return start, xp.where(empty.any(), empty, unmet & ~met)
 
 
-def sizes_by_rows(x0: Array, scale: Array, rows: Rows) -> Array:
+def _sizes_by_rows(x0: Array, scale: Array, rows: Rows) -> Array:
     """The change in each variable at which it rivals the limit, or the terms, of some row."""
     xp, terms = namespace(x0, rows), abs(rows.matrix) @ abs(x0)
     for limit in (rows.lower, rows.upper):
