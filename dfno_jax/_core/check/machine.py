@@ -121,7 +121,7 @@ def _take_up(inquiry: Inquiry) -> Ruling:
         vetoes = feasibility.vetoes(inquiry, inquiry.pricing, problem.limits)
     passed = check.stage == int(Stage.PASSED)
     if inquiry.differences is not None:
-        vetoes.append((passed & check.descends, slopes.overrule(inquiry, inquiry.differences.kept)))
+        vetoes.append((passed & check.belied, slopes.overrule(inquiry, inquiry.differences.kept)))
     return first_that_holds(
         [
             (check.claim == int(Status.RUNNING), rulings.enter(fresh, Stage.STRIDES)),
@@ -176,7 +176,7 @@ def is_ready(
 def compare_promises(check: Check, measured: Array, step: Step, floor: Floor) -> Check:
     """Note whether the measured slopes promise a real gain, where the model sees none."""
     belied = (measured > slopes.RESOLVED * floor.gain) & (step.gain <= floor.gain) & ~floor.reached
-    return check._replace(descends=belied)
+    return check._replace(belied=belied)
 
 
 def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:
@@ -202,6 +202,7 @@ def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:
         flat=xp.zeros(n, bool),
         worth=zero,
         descends=no,
+        belied=no,
         refuted=no,
         stalled_at=infinity,
         returned_at=xp.full(2, infinity),

@@ -41,6 +41,7 @@ class Check(NamedTuple):
     flat: Array  # (n,): variables that f has stopped depending on
     worth: Array  # the gain in f up to which its findings hold
     descends: Array  # whether f has fallen along a direction that was hidden
+    belied: Array  # whether the measured slopes promise a gain that the model does not see
     refuted: Array  # whether the model's curvature has ever proved wrong
     stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
     returned_at: Array  # (2,): the answer's violation and value when the run last went back to it
