@@ -37,13 +37,19 @@ def test_second_derivatives_and_maximisation(strict):
     assert jax.grad(jax.grad(best))(3.0) == pytest.approx(0.5, abs=1e-3)
 
 
-def test_an_infinite_slope_on_a_bound_does_no_harm():
-    def value(weight):
-        return dfno.solve(
-            lambda x: jnp.sqrt(x[0]) + weight * (1 + x[1] ** 2), jnp.ones(2), lower=[0, -1]
-        ).fun
+def test_an_infinite_slope_on_a_bound_and_integers_and_keys_among_the_arguments_do_no_harm():
+    def fun(x, table, rows, key):
+        bowl = table[1] * (1 + (x[1] - table[rows].sum()) ** 2)
+        return jnp.sqrt(x[0]) + bowl + jax.random.uniform(key)
 
-    assert jax.grad(value)(2.0) == pytest.approx(1, abs=1e-4)
+    def answer(table):
+        args = table, jnp.array([0, 2]), jax.random.key(0)
+        result = dfno.solve(fun, jnp.ones(2), args, lower=[0, -1])
+        return jnp.append(result.x[1], result.fun)
+
+    slopes = jax.jacrev(answer)(jnp.ones(3))
+    assert_allclose(slopes[0], [1, 0, 1], atol=5e-3)
+    assert slopes[1, 1] == pytest.approx(1, abs=1e-4)
 
 
 def test_the_value_needs_no_derivative_in_x():
@@ -56,13 +62,3 @@ def test_the_value_needs_no_derivative_in_x():
     _, linear = jax.linearize(outputs, 2.0)
     assert jax.grad(lambda weight: linear(weight)[0])(1.0) == pytest.approx(3, abs=1e-4)
     assert jnp.isnan(linear(1.0)[1])
-
-
-def test_integer_arrays_and_keys_may_be_among_the_arguments():
-    def fun(x, table, rows, key):
-        return (x - table[rows].sum()) ** 2 + jax.random.uniform(key)
-
-    def answer(table):
-        return dfno.solve(fun, 0.0, (table, jnp.array([0, 2]), jax.random.key(0))).x
-
-    assert_allclose(jax.grad(answer)(jnp.ones(3)), [1, 0, 1])

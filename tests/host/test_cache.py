@@ -28,6 +28,13 @@ def test_fits_of_many_lengths_share_a_program(compilations):
     assert len(set(counts)) == 1
 
 
+def test_logarithms_and_a_likelihood_share_the_plain_program(compilations):
+    dfno.minimize(np.sum, [1, 2], lower=0.5)
+    before = compilations()
+    assert dfno.minimize(np.sum, [1, 2], lower=0.5, log=True, likelihood=True).fun == 1
+    assert compilations() == before
+
+
 def test_padding_has_few_widths_and_wastes_little_where_that_counts():
     counts = np.arange(1, 300_000, 7)
     widths = np.array([padded(int(count)) for count in counts])

@@ -36,3 +36,10 @@ def test_the_steps_client_stays_out_of_the_users_way():
     with jax.default_device(devices[1]):
         assert dfno.minimize(fun, [0, 0]).success
     assert (placed, jax.devices()) == ({devices[1]}, devices)
+
+
+def test_the_users_own_flag_stands(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    ours = compiler._cpu_settings(100)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert ours.keys() - compiler._cpu_settings(100).keys() == {"xla_backend_optimization_level"}

@@ -14,6 +14,9 @@ from scipy import optimize
 
 import dfno_jax as dfno
 from dfno_jax import Status
+from dfno_jax._boundary.layout import Layout
+from dfno_jax._boundary.values import Schema
+from dfno_jax._drivers.host.hooks import HostCost
 
 COUNTS = np.random.default_rng(0).poisson(50 * decay([4, 0.9, 1]))
 
@@ -52,10 +55,12 @@ def test_new_data_compile_nothing(compilations):
 
 
 def test_data_inside_a_jitted_cost_are_not_mistaken():
-    values = [
-        dfno.minimize(decay, GUESS, cost=jax.jit(poisson(counts)), max_evals=1).fun
+    start, schema = np.array(GUESS, float), Schema.flat(40)
+    costs = [
+        HostCost(jax.jit(poisson(counts)), schema, Layout.of(start))
         for counts in (COUNTS, COUNTS[::-1])
     ]
+    values = [cost(decay(start), start) for cost in costs]
     assert values[0] == pytest.approx(whole(GUESS))
     assert values[1] > values[0] + 100
 
@@ -104,9 +109,12 @@ def test_a_cost_with_kinks_agrees_with_a_linear_program(norm):
         bounds=[(None, 0.2)] + [(None, None)] * (2 + slack.shape[1]),
     )
     box = {"x0": [0.1, -1, 3], "upper": [0.2, None, None]}
-    result = dfno.minimize(
-        lambda x: design @ x, cost=lambda y, x: jnp.linalg.norm(y - SEEN, norm), **box
-    )
+    chosen = np.equal(norm, [1, np.inf]).astype(float)  # as data, so that both share a program
+
+    def cost(y, x):
+        return chosen @ jnp.stack([abs(y - SEEN).sum(), abs(y - SEEN).max()])
+
+    result = dfno.minimize(lambda x: design @ x, cost=cost, **box)
     assert (result.success, result.fun) == (True, pytest.approx(program.fun, rel=1e-6))
     assert (
         2 * result.nfev

@@ -270,3 +270,14 @@ def test_a_radius_far_too_large_for_one_variable_earns_no_early_success(radius):
         lambda p: curve(p) - curve([640, 2e-4]), [500, 1e-4], radius_init=radius, radius_final=1e-8
     )
     assert result.fun < 1e-6 or not result.success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variable_that_only_the_residuals_curvature_holds_does_not_prolong_the_end(seed):
+    def residuals(x):
+        return np.append(3 - 4 * x[:3], x[:3] ** 2 + 2 * x[1:] ** 2 + 5 * x[3] ** 2)
+
+    x0 = np.random.default_rng(seed).uniform(0.5, 2, 4)
+    result, expected = dfno.least_squares(residuals, x0), optimize.least_squares(residuals, x0)
+    assert (result.success, result.fun <= 2 * expected.cost * (1 + 1e-6)) == (True, True)
+    assert result.nfev < 75

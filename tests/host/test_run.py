@@ -12,11 +12,11 @@ import dfno_jax as dfno
 from dfno_jax import Status
 
 
-@pytest.mark.parametrize("budget", [1, 3, 9, 10])
+@pytest.mark.parametrize("budget", [1, 3, 5, 6])
 @pytest.mark.parametrize("batch_size", [1, 4])
 def test_the_budget_holds(budget, batch_size):
     fun = Recorded(rosenbrock)
-    result = dfno.minimize(fun, -np.ones(8), max_evals=budget, batch_size=batch_size)
+    result = dfno.minimize(fun, -np.ones(4), max_evals=budget, batch_size=batch_size)
     assert (result.nfev, len(fun), result.status) == (budget, budget, Status.MAX_EVALS)
     assert result.fun == min(fun.values) == rosenbrock(result.x)
     assert_array_equal(result.history.x, fun.points)
@@ -24,11 +24,11 @@ def test_the_budget_holds(budget, batch_size):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError, StopIteration])
-@pytest.mark.parametrize(("call", "batch_size"), [(2, 1), (12, 1), (15, 4)])
+@pytest.mark.parametrize(("call", "batch_size"), [(2, 1), (8, 1), (11, 4)])
 def test_an_exception_loses_nothing(error, call, batch_size):
     fun = Recorded(rosenbrock, fail_at=call, error=error)
     with pytest.raises(error) as caught:
-        dfno.minimize(fun, -np.ones(8), batch_size=batch_size)
+        dfno.minimize(fun, -np.ones(4), batch_size=batch_size)
     result = caught.value.dfno_result
     assert (result.nfev, result.fun, result.success) == (call - 1, min(fun.values), False)
 

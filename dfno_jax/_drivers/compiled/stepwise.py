@@ -230,18 +230,25 @@ def _observing(state: State, count: int | None) -> State:
 
 
 def tell_outcomes(state: State, outcomes: Array, point: Array | None = None) -> State:
-    return _tell(state, point, outcomes, rounding(outcomes))
+    """In two programs, so that all ways of telling share the larger."""
+    run, problem, method, _ = parts(state)
+    run, problem = _take_in(run, problem, method, point, outcomes, rounding(outcomes))
+    return replace(state, _problem=problem, _run=_plan(run, problem, method))
 
 
-@functools.partial(jax.jit, static_argnames="epsilon")
-def _tell(state: State, point: Array | None, outcomes: Array, epsilon: float) -> State:
-    run, problem, method, _ = parts(varying_like(state, (state, outcomes)))
+_plan = jax.jit(transition.plan, static_argnames="method")
+
+
+@functools.partial(jax.jit, static_argnames=("method", "epsilon"))
+def _take_in(
+    run: Run, problem: Problem, method: Method, point: Array | None, outcomes: Array, epsilon: float
+) -> tuple[Run, Problem]:
+    run, problem = varying_like((run, problem), (run, problem, outcomes))
     points, wanted = transition.upcoming(run, problem, len(outcomes))
     if point is not None:
         as_asked = point == outward(points[0], problem)
         points = jnp.where(as_asked, points[0], inward(point, problem))[None]
-    run, problem = record(run, problem, method, points, outcomes, wanted, epsilon)
-    return replace(state, _problem=problem, _run=transition.plan(run, problem, method))
+    return record(run, problem, method, points, outcomes, wanted, epsilon)
 
 
 def record(
