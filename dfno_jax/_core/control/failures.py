@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dfno_jax._core.model import variation
+from dfno_jax._core.model import PENALTY, variation
 from dfno_jax._core.numerics import magnitude, number, put
 from dfno_jax._core.state import Call, Failures, Model
 
-PENALTY = 1e7  # a rise this many times any change in f so far would drown every other
 MEMORY = 0.75  # of the failure rate, per evaluation
 
 

@@ -15,7 +15,6 @@ GOOD_RATIO = 0.6
 GROW = 3.5  # times the length of a good one: a step too long still teaches the curvature
 GROW_BATCH = 1.6  # a round tries a longer step by itself
 FIRST = 0.35  # the first step is n to this power times as long as the first points are apart
-RETREAT = 0.6  # times the length of a step that could not be evaluated
 
 
 class Outcome(NamedTuple):
@@ -48,7 +47,9 @@ def judge(
         jnp.where(
             outcome.was_step, _after_step(radii, ended, outcome, reached, habits), radii.radius
         ),
-        jnp.where(ended.size > 0, _after_failure(radii, ended, outcome, problem), radii.radius),
+        jnp.where(
+            ended.size > 0, _after_failure(radii, ended, outcome, habits, problem), radii.radius
+        ),
     )
     radius = jnp.where(ended.purpose == Purpose.SEARCH, reached.clip(min=radii.radius), radius)
     # Sizes that were found have been tried only as far as the first points.
@@ -87,11 +88,13 @@ def _after_step(
     return jnp.maximum(jnp.minimum(radius, huge(radius) ** 0.45), radii.resolution)
 
 
-def _after_failure(radii: Radii, ended: Round, outcome: Outcome, problem: Problem) -> Array:
+def _after_failure(
+    radii: Radii, ended: Round, outcome: Outcome, habits: Habits, problem: Problem
+) -> Array:
     """Along an edge each failure also moves the wall, so it takes n of them to retreat."""
     retreat = jnp.where(
         ended.walled,
         radii.radius * 0.5 ** (1 / problem.dimension),
-        RETREAT * jnp.where(outcome.was_step, ended.length, radii.radius),
+        habits.shrink * jnp.where(outcome.was_step, ended.length, radii.radius),
     )
     return jnp.maximum(retreat, jnp.minimum(radii.finest, radii.radius))

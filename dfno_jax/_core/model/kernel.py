@@ -18,9 +18,7 @@ RESCALE = 20.0  # the Hessian changes by a multiple of itself
 IDENTITY = 2.0  # or by a multiple of the metric
 DIAGONAL = 0.7  # or along single variables, as it does when they interact little
 CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
-QUARTIC = 2e-4  # and a quartic about as far
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
-IDENTITY_SLOPE = 0.05  # its round part varies too
 
 
 class Kernel(NamedTuple):
@@ -50,10 +48,11 @@ def build_kernel(
 
     squares, curvatures, singles = _features(steps, shape, normals)
     round_part, shaped_part = jnp.outer(squares, squares), jnp.outer(curvatures, curvatures)
+    far = CUBIC * gram
     matrix = (
-        gram**2 * (1 + CUBIC * gram + QUARTIC * gram**2)
+        gram**2 * (1 + far + far**2 / 2)  # as the series of a squared exponential goes on
         + shaped_part * (RESCALE + RESCALE_SLOPE * gram)
-        + round_part * (IDENTITY + IDENTITY_SLOPE * gram)
+        + IDENTITY * round_part
         + DIAGONAL * (singles @ singles.T)
     )
     return Kernel(matrix, steps, shape, normals)

@@ -8,7 +8,7 @@ from dfno_jax._core.numerics import epsilon, huge, number
 from dfno_jax._core.state import Archive, Model
 
 OUTLIER = 20.0  # a slope this many times the typical one is compressed
-OUTLIER_CLASSIC = 1e6  # the classic model interpolates all but a penalty
+PENALTY = 1e7  # a rise this many times the others would drown them, even in the classic model
 HEADROOM = 0.01  # of the way up to the first values: near a minimum nothing is compressed
 ABSURD = 1e20  # a slope this many times the typical one is a penalty, and is left out
 CROWD = 8.0  # the log of the factor by which a slope can exceed the mean and still count in it
@@ -21,7 +21,7 @@ def screen(archive: Archive, distances: Array, prior: Model, adaptive: bool) -> 
     """
     level, used = archive.values[archive.centre], within_range(archive, distances)
     rises = jnp.where(used, archive.values - level, 0)
-    limit = OUTLIER if adaptive else OUTLIER_CLASSIC
+    limit = OUTLIER if adaptive else PENALTY
     # From an infeasible start, f may have risen.
     harmless = HEADROOM * jnp.where(jnp.isfinite(prior.ceiling), jnp.abs(prior.ceiling - level), 0)
     softened, absurd = compress(

@@ -13,20 +13,18 @@ from dfno_jax._core.step import Step, least_known
 
 FAINT = 40.0  # a model that curves by fewer standard deviations over its region must not shrink
 RISE = 5.0  # the samples should rise by this many: less gives more variance, and more gives bias
-BIASED = 1.25  # a fit may scatter by this many before it calls for a smaller region
 PACE = 0.2  # the most that one round changes the log of the radius by
 SIGNIFICANT = 2.5  # times what noise alone gives the slope along a step
 MEMORY = 2.0  # the k-th term of an average has this weight over k, so that the first ones fade
 FADE = 0.8  # of an average's weight, for each step that goes somewhere
 ANCHOR_EVERY = 5  # evaluations
-DRAW_MEMORY = 3.0
 
 
 def note_anchor(average: Average, ended: Round, penalty: Array) -> Average:
     """Take in the draw at the average, if the round began with one."""
     draw = ended.values[0]
     draws = average.draws + 1
-    gain = DRAW_MEMORY / (draws + DRAW_MEMORY - 1)
+    gain = MEMORY / (draws + MEMORY - 1)
     # Successive anchors are close, so their draws differ by the noise alone.
     gap = jnp.where(draws > 1, jnp.abs(draw - average.anchor.value) / 2**0.5, 0)
     pairs = (draws - 1).clip(min=1)
@@ -100,7 +98,7 @@ def _for_sampling(radii: Radii, fit: Fit, amplitude: Array, problem: Problem) ->
     rise = _rise(model.hessian / model.noise + assumed, problem) / RISE
     # Scatter round the fit, beyond the noise that repeats show, is bias.
     scatter = amplitude * jnp.sqrt(model.noise_share)
-    rise *= (scatter / (BIASED * model.noise)).clip(min=1) ** 2
+    rise *= (scatter / model.noise).clip(min=1) ** 2
     radius = radii.radius * jnp.exp(jnp.clip(-jnp.log(rise) / 4, -PACE, PACE))
     resolution = jnp.minimum(radius / 10, problem.radius_init).clip(radii.resolution, radius)
     return radii._replace(radius=radius, resolution=resolution)
