@@ -63,7 +63,9 @@ def _resize(run: Run, problem: Problem, method: Method) -> Run:
     )
 
     # A run that is this long under way, with stale sizes, may be crawling. The check will see.
-    crawls = (sizing.rounds_left == 0) & ~under_way & start.is_stale(sizing, run.best, problem)
+    ending = (run.progress.overtime > 0) | (run.check.stage == int(Stage.PASSED))
+    crawls = (sizing.rounds_left == 0) & ~under_way & ~ending
+    crawls &= start.is_stale(sizing, run.best, problem)
     strides = problem.radius_init * start.guess_at(run.best.point, problem)
     suspect = check.suspect_crawl(run.check, strides), queue.reopened(points, 0, Purpose.CLAIM)
     checking, queue = select(crawls, suspect, (run.check, queue))

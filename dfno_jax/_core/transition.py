@@ -280,11 +280,14 @@ def _open_step(
     """Queue the chosen point and its companions; or nothing, if the run makes a claim."""
     points, size = control.fill(choice, scene, step, problem, method)
     progress, claim = control.conclude(scene, choice, step, run.best, run.sizing.size, problem)
-    claims = once(claim != Status.RUNNING)
+    claims = claim != Status.RUNNING
+    if run.differences is None and run.pricing is None:  # a merit has kinks of its own
+        claims |= check.is_creeping(run.check, choice.radii, progress, run.failures, problem)
+    claims = once(claims)
     purpose = code([(claims, Purpose.CLAIM)], choice.purpose)
     queue = run.round.reopened(points, jnp.where(claims, 0, size), purpose)._replace(
         length=choice.length, offset=step.offset, gain=step.gain, walled=step.walled
     )
     return run._replace(
-        radii=choice.radii, round=queue, progress=progress, check=run.check._replace(claim=claim)
+        radii=choice.radii, round=queue, progress=progress, check=check.claimed(run.check, claim)
     )

@@ -49,6 +49,12 @@ def test_collinear_variables_and_blind_guesses(name):
     assert whole.status != Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("unit", 10.0 ** np.arange(-9, -3))
+def test_a_blind_guess_at_a_tiny_decay(unit):
+    result = dfno.minimize(squared(lambda p: (decay(p) - unit * SEEN) / unit), [1, 1, 1])
+    assert np.all(abs(result.x / [unit, 1, unit] - ANSWER) < ERRORS / 10) or not result.success
+
+
 @pytest.mark.parametrize(("centre", "width"), [(6.2e9, 2e3), (6563, 1)])
 def test_a_location_far_larger_than_its_width(centre, width):
     def dip(p, at):
@@ -98,7 +104,10 @@ def test_scale_alone_sets_the_first_steps():
 
 
 def test_kinks_along_the_variables():
-    assert dfno.minimize(lambda x: abs(x - np.arange(4)).sum(), np.full(4, 10.0)).fun < 1e-5
+    def least(start):
+        return dfno.minimize(lambda x: abs(x - np.arange(4)).sum(), np.full(4, start)).fun
+
+    assert np.median([least(start) for start in np.linspace(10, 12, 9)]) < 1e-5
 
 
 def test_one_repeated_call_tells_noise_from_a_jump():

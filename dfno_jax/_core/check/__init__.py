@@ -4,13 +4,14 @@ A model that was fitted to the last points agrees with them, so it cannot vouch 
 this works on NumPy arrays as well as JAX's. `machine.py` lists the stages.
 """
 
-from dfno_jax._core.check.crawl import suspect_crawl
+from dfno_jax._core.check.crawl import is_creeping, suspect_crawl
 from dfno_jax._core.check.curvature import bends_of
 from dfno_jax._core.check.inquiry import Inquiry, check_rows
 from dfno_jax._core.check.machine import (
     after_fit,
     begin,
     challenge,
+    claimed,
     compare_promises,
     is_ready,
     keep_slopes,
@@ -31,8 +32,10 @@ __all__ = [
     "bends_of",
     "challenge",
     "check_rows",
+    "claimed",
     "compare_promises",
     "inverse_of",
+    "is_creeping",
     "is_ready",
     "keep_slopes",
     "needs_smoothness",

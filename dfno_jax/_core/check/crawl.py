@@ -1,4 +1,4 @@
-"""The stage STRIDES, for a run that may be crawling.
+"""A run that may be crawling, and the stage STRIDES.
 
 One variable that bends sharply can keep the region small, while others have far to go. Each of
 those is followed alone for as long as it gains. If any did, the run goes on with fresh sizes.
@@ -9,10 +9,26 @@ from jax import Array
 from dfno_jax._core.check import rulings
 from dfno_jax._core.check.inquiry import STANDS, Inquiry
 from dfno_jax._core.check.kinks import MOST_POLLS, gains_of
+from dfno_jax._core.check.line import LENGTH
 from dfno_jax._core.check.rulings import ONWARD, Order, Ruling
 from dfno_jax._core.numerics import first_that_holds, namespace
-from dfno_jax._core.state import Check
+from dfno_jax._core.state import Check, Failures, Problem, Progress, Radii
 from dfno_jax._core.status import Status
+
+CREEP = 4  # times n + 1 evaluations at one resolution, where a smooth run needs one or two
+
+
+def is_creeping(
+    check: Check, radii: Radii, progress: Progress, failures: Failures, problem: Problem
+) -> Array:
+    """Whether the run lingers in a tiny region, as it would on a kink. A line will tell.
+
+    Along the edge of a failing region that is the only way forward.
+    """
+    watched = problem.automatic & (problem.max_slow_steps > 0) & ~check.smooth
+    watched &= (failures.total == 0) & (progress.verdict == int(Status.RUNNING))
+    lingers = progress.dwell >= CREEP * (problem.free_count + 1)
+    return watched & lingers & (radii.radius < LENGTH * problem.radius_init)
 
 
 def suspect_crawl(check: Check, strides: Array) -> Check:

@@ -3,10 +3,10 @@
 from jax import Array
 
 from dfno_jax._core.check import rulings
-from dfno_jax._core.check.inquiry import Inquiry
+from dfno_jax._core.check.inquiry import STANDS, Inquiry
 from dfno_jax._core.check.rulings import ONWARD, Ruling
 from dfno_jax._core.control import slow_gain, tolerance
-from dfno_jax._core.numerics import first_that_holds, namespace, select
+from dfno_jax._core.numerics import first_that_holds, magnitude, namespace, number, select
 from dfno_jax._core.space import singles
 from dfno_jax._core.state import Stage
 from dfno_jax._core.status import Reason, Status
@@ -54,12 +54,20 @@ def gains_of(inquiry: Inquiry) -> Array:
 
 
 def judge_polls(inquiry: Inquiry) -> Ruling:
-    """A search by coordinates. Kinks often lie along the variables, and do not hinder that."""
+    """A search by coordinates. Kinks often lie along the variables, and do not hinder that.
+
+    Along any other it would only zigzag. So it goes on while a variable has gained in every round,
+    or while a real share of f is at stake.
+    """
     xp, check, scale = namespace(inquiry.check), inquiry.check, inquiry.frame.scale
     gains = gains_of(inquiry)
     strides = xp.where(gains, ONWARD * check.strides, check.strides / ONWARD)
     strides = xp.where(strides > tolerance(scale, inquiry.problem) * scale / 10, strides, 0)
-    hopeful = (gains.any() | (check.tries > 0)) & (strides > 0).any() & (check.tries < MOST_POLLS)
+    unbroken = strides > 2 * check.length * scale * ONWARD ** number(check.tries, scale)
+    hopeful = unbroken.any() | (
+        (check.tries > 0) & (magnitude(inquiry.rises) > STANDS * abs(check.base.value))
+    )
+    hopeful &= (strides > 0).any() & (check.tries < MOST_POLLS)
     moved = inquiry._replace(check=check._replace(base=inquiry.best, strides=strides))
     at_zero = rulings.end(moved, Status.CONVERGED, Reason.ZERO)
     return first_that_holds(

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core.check import kinks, plateau, rulings
-from dfno_jax._core.check.inquiry import LONGEST, Inquiry
+from dfno_jax._core.check.inquiry import FAINT, LONGEST, STANDS, Inquiry
 from dfno_jax._core.check.rulings import Ruling
-from dfno_jax._core.control import ROUNDINGS, slow_gain, tolerance
+from dfno_jax._core.control import ROUNDINGS, real_gain, slow_gain, tolerance
 from dfno_jax._core.numerics import first_that_holds, magnitude, namespace, number, unit_sized
 from dfno_jax._core.space import both_ways, longest_axis, oriented, scatter, singles
 from dfno_jax._core.state import Stage
@@ -78,7 +78,8 @@ def moves(inquiry: Inquiry) -> Array:
     def move(direction: Array) -> Array:
         return length * unit_sized(xp.where(problem.free, frame.axes @ direction, 0))
 
-    draw = scatter(problem.seed, inquiry.progress.evaluations, base)
+    # Each try keeps the direction, so that their changes can be compared.
+    draw = scatter(problem.seed, inquiry.progress.steps, base)
     draw += xp.sign(draw)
     # A small part ignores the metric, which roughness can mislead.
     line = move(draw) + length * xp.where(problem.free, xp.roll(draw, 1), 0) / 20
@@ -99,7 +100,7 @@ def judge(inquiry: Inquiry) -> Ruling:
     priced = inquiry.pricing is not None
     flat = problem.free & inquiry.is_flat(alone, check.base.value) & (not priced)
     blocked = check.blocked + number(found.blocked, check.blocked)
-    inquiry = inquiry.having(flat=flat, blocked=blocked)
+    inquiry = inquiry.having(flat=flat, blocked=blocked, smooth=check.smooth | found.smooth)
 
     walled_in = found.incomplete & ((blocked >= MOST_BLOCKED) | (check.tries >= MOST_TRIES))
     settled = found.smooth | (found.faint & (check.length >= LONGEST * problem.radius_init))
@@ -118,6 +119,7 @@ def judge(inquiry: Inquiry) -> Ruling:
             (descends, rulings.go_on(inquiry)),
             (settled & _slides(inquiry), _look_wider(inquiry)),
             (walled_in, rulings.end(inquiry, Status.RESCUE_FAILED)),
+            (settled & _is_lopsided(inquiry, alone) & (not vouched), _resize(inquiry)),
             (misled & converged & ~check.refuted, _look_closer(inquiry)),
             (misled & acceptable & _has_sped_up(inquiry), _look_wider(inquiry)),
             (settled, plateau.look_back_or_uphold(inquiry)),
@@ -145,9 +147,11 @@ def _examine(inquiry: Inquiry) -> Findings:
     # Noise may look like a bowl by chance, but it is as large right beside the base.
     bowl &= xp.isinf(beside) | (beside < least + xp.maximum(change, ahead) / RUNG)
     shrunk = SHRUNK * change < check.change
-    # One ripple of many may too. But closer in, the model has seen how steep it is.
+    # One ripple of many may too. But closer in, the model has seen how steep it is, and then only a
+    # line that shrinks as a parabola does is believed.
     steep = magnitude(inquiry.foretold(inquiry.points[: len(LINE)])) > OVERRATED * change
-    bowl &= xp.where(check.shortened, shrunk, ~steep)
+    squared = RUNG**2 * change < 2 * check.change
+    bowl &= xp.where(check.shortened, xp.where(steep, squared, shrunk), ~steep)
     grown = (check.tries > 0) & ~check.shortened & xp.isfinite(check.change)
     stair = grown & (change > STAIR * xp.maximum(check.change, least / ROUNDINGS))
 
@@ -201,6 +205,24 @@ def _slides(inquiry: Inquiry) -> Array:
     least = inquiry.least_change + inquiry.negligible
     falls = (inquiry.check.tested & (inquiry.rises < explained - least)).any()
     return falls & _has_sped_up(inquiry)
+
+
+def _is_lopsided(inquiry: Inquiry, alone: Array) -> Array:
+    """Whether one variable's move outweighs f itself, and drowns another's.
+
+    Then the sizes were found in another landscape, and no model in them can tell what is left.
+    """
+    xp, check, problem = namespace(alone), inquiry.check, inquiry.problem
+    felt, value = problem.free & ~check.flat & xp.isfinite(alone), abs(check.base.value)
+    largest = magnitude(xp.where(felt, alone, 0))
+    drowned = felt & (abs(alone) < problem.value_epsilon**FAINT * largest)
+    real = real_gain(inquiry.model, inquiry.frame, problem) < STANDS * value  # f is not just 0
+    gained = check.base.value < check.stalled_at - value
+    return drowned.any() & (largest > value) & real & gained & problem.automatic
+
+
+def _resize(inquiry: Inquiry) -> Ruling:
+    return rulings.restart(inquiry.having(stalled_at=inquiry.best.value), rulings.Order.RESIZE)
 
 
 def _look_closer(inquiry: Inquiry) -> Ruling:

@@ -66,9 +66,9 @@ def _parts(inquiry: Inquiry) -> dict[Stage, Part]:
     return parts
 
 
-def review(inquiry: Inquiry, claimed: Array) -> Ruling:
+def review(inquiry: Inquiry, is_new: Array) -> Ruling:
     """Take up a claim that has just been made, or else judge the round of the present stage."""
-    key = namespace(claimed).where(claimed, np.int32(Stage.IDLE), inquiry.check.stage)
+    key = namespace(is_new).where(is_new, np.int32(Stage.IDLE), inquiry.check.stage)
     cases = {stage: part.judge for stage, part in _parts(inquiry).items()}
     # Each loop holds its factorisations apart from the others': see `after`.
     pairs = cases.pop(Stage.PAIRS, None)
@@ -119,18 +119,24 @@ def _take_up(inquiry: Inquiry) -> Ruling:
     vetoes = []
     if inquiry.pricing is not None and problem.limits is not None:
         vetoes = feasibility.vetoes(inquiry, inquiry.pricing, problem.limits)
-    passed = check.stage == int(Stage.PASSED)
+    passed, suspected = check.stage == int(Stage.PASSED), check.claim == int(Status.RUNNING)
     if inquiry.differences is not None:
         vetoes.append((passed & check.belied, slopes.overrule(inquiry, inquiry.differences.kept)))
     return first_that_holds(
         [
-            (check.claim == int(Status.RUNNING), rulings.enter(fresh, Stage.STRIDES)),
+            (suspected & check.strides.any(), rulings.enter(fresh, Stage.STRIDES)),
+            (suspected, first),
             *vetoes,
             (constant, rulings.end(inquiry.having(flat=problem.free), check.claim)),
             (passed, rulings.end(inquiry, check.claim)),
         ],
         first,
     )
+
+
+def claimed(check: Check, claim: Array) -> Check:
+    """With this `Status` to test. `RUNNING` stands for a suspicion that the run is creeping."""
+    return check._replace(claim=claim, strides=0 * check.strides)
 
 
 def needs_smoothness(check: Check) -> Array:
@@ -164,13 +170,15 @@ def is_ready(
 ) -> Array:
     """Whether a step on modelled outputs is so short that a claim should come next.
 
-    The check measures their slopes, as geometry steps would. Once it has, the steps can be trusted.
+    The check measures their slopes, as geometry steps would. Once it has, the steps can be trusted,
+    and one that disappoints has met only the outputs' curvature.
     """
     xp, (frame, floor), passed = namespace(check), limits, check.stage == int(Stage.PASSED)
     moves = abs(step.point - frame.centre) / frame.scale
     last = (moves <= tolerance(frame.scale, problem)).all() & (step.gain <= floor.gain)
     small = xp.where(passed, last, (moves <= READY * problem.radius_init).all())
-    return choice.short & (small | ~choice.useful) & (~passed | (differences.rank > 0))
+    ready = (choice.short & (small | ~choice.useful)) | (passed & choice.futile)
+    return ready & (~passed | (differences.rank > 0))
 
 
 def compare_promises(check: Check, measured: Array, step: Step, floor: Floor) -> Check:
@@ -204,11 +212,12 @@ def begin(nothing: Call) -> tuple[Check, Differences, Curvature]:
         descends=no,
         belied=no,
         refuted=no,
+        smooth=no,
         stalled_at=infinity,
         returned_at=xp.full(2, infinity),
     )
     unknown = xp.full((n, len(outputs)), np.nan, point.dtype)
-    blank = Slopes(xp.eye(n, dtype=point.dtype), unknown, check.flat, infinity)
+    blank = Slopes(xp.eye(n, dtype=point.dtype), unknown, check.strides, check.flat, infinity)
     whole = Call(
         *(xp.zeros((n + 1, *shape), point.dtype) for shape in ((n,), (), outputs.shape, (0,)))
     )

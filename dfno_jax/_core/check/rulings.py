@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core.check.inquiry import Inquiry
-from dfno_jax._core.numerics import code, namespace, norm, select
+from dfno_jax._core.numerics import code, first_that_holds, namespace, norm
 from dfno_jax._core.state import Check, Curvature, Differences, Stage
 from dfno_jax._core.status import Reason, Status
 
@@ -111,5 +111,11 @@ def is_early(inquiry: Inquiry) -> Array:
 
 
 def uphold(inquiry: Inquiry) -> Ruling:
-    onward = passed(inquiry, inquiry.radii.resolution, inquiry.radii.radius)
-    return select(is_early(inquiry), onward, end(inquiry, inquiry.check.claim))
+    claim, radii = inquiry.check.claim, (inquiry.radii.resolution, inquiry.radii.radius)
+    return first_that_holds(
+        [
+            (claim == int(Status.RUNNING), resume(inquiry, *radii)),  # it was only a suspicion
+            (is_early(inquiry), passed(inquiry, *radii)),
+        ],
+        end(inquiry, claim),
+    )

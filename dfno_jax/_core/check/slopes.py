@@ -86,7 +86,7 @@ def enter(inquiry: Inquiry, differences: Differences) -> Ruling:
     edges, clear = singles(base.point, inquiry.visible(lengths * frame.scale), problem)
     if problem.rows is None:
         clear = problem.free & ~on_boundary(base.point, problem)
-    trial = Slopes(edges, xp.zeros_like(differences.trial.changes), clear, differences.trial.error)
+    trial = jax.tree.map(xp.zeros_like, differences.trial)._replace(moves=edges, clear=clear)
     inquiry = inquiry._replace(differences=differences._replace(trial=trial, due=problem.free))
     shortest = xp.where(problem.free, lengths, np.inf).min()
     return rulings.enter(inquiry.having(length=shortest), Stage.SLOPES)
@@ -124,7 +124,9 @@ def judge(inquiry: Inquiry, differences: Differences) -> Ruling:
     missed = linear.outputs[n] - linear.point[n] @ inverse_of(made, problem) @ changes
     level = safe_norm(xp.where(xp.isfinite(check.base.outputs), check.base.outputs, 0))
     error = safe_norm(missed) + problem.value_epsilon * (level + safe_norm(changes).max())
-    trial = Slopes(made, changes, last.clear, xp.where(error < np.inf, error, np.inf))
+    bends = xp.where(second, whole.value - linear.value, 0)[:n].clip(min=0)
+    bends = xp.where(differences.due, bends, last.bends)
+    trial = Slopes(made, changes, bends, last.clear, xp.where(error < np.inf, error, np.inf))
 
     noted = inquiry._replace(differences=differences._replace(whole=now))
     halfway = rulings.carry_on(noted.having(stage=check.stage + 1))

@@ -29,6 +29,7 @@ class Choice(NamedTuple):
     radii: Radii
     short: Array  # whether the model's step was
     useful: Array  # whether that could show a gain
+    futile: Array  # whether it promises no real gain, and the last has disappointed
     exhausted: Array  # the model is sound at the finest resolution, and offers nothing more
     reason: Array  # what sets that resolution
 
@@ -86,6 +87,7 @@ def decide(
         radii=radii,
         short=short,
         useful=useful,
+        futile=problem.thorough & (step.gain <= floor.gain) & outcome.disappointed,
         exhausted=(refines & fitted_there & ~untried) | (floor.reached & ~step.urgent),
         reason=floor.reason,
     )

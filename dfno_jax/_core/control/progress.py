@@ -34,11 +34,11 @@ def track(
 
     probing = (choice.purpose == Purpose.GEOMETRY) & ~refined
     accurate = scene.radii.resolution <= SLACK * choice.radii.finest
-    # An f that is as good as 0 can creep on for ever, so there the time counts too.
-    zero, lap = is_negligible(scene.fit.model), problem.free_count + 1
+    # An f that is as good as 0 can creep on for ever, so there the time counts instead.
+    zero, lap = is_negligible(scene.fit.model), 2 * (problem.free_count + 1)
     lapped = zero & (progress.evaluations // lap > (progress.evaluations - ended.size) // lap)
     plunged = jnp.abs(ended.lowest) < PLUNGE * jnp.abs(before)
-    overtime = progress.overtime + number((refined & accurate) | lapped, dwell)
+    overtime = progress.overtime + number((refined & accurate & ~zero) | lapped, dwell)
     return progress._replace(
         probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
         slow_steps=jnp.where(refined, 0, slow_steps),

@@ -49,7 +49,10 @@ def floor(scene: Scene, refuted: Array, least_value: float, problem: Problem) ->
 
     # The sizes are guesses. What does not depend on them is the share of f that a region can hide.
     gain = real_gain(model, frame, problem)
-    spent = scene.progress.overtime >= OVERTIME
+    # Where every variable has half of its digits, a size that is far too large is less likely.
+    small = jnp.abs(model.centre) < jnp.sqrt(problem.radius_final) * frame.scale
+    doubtful = (problem.free & small & (model.centre != 0)).any()
+    spent = scene.progress.overtime >= jnp.where(doubtful, OVERTIME, OVERTIME // 2)
     by_share = model.radius * jnp.sqrt(gain / (magnitude(model.hessian) + tiny(gain)))
     by_share = jnp.maximum(by_share, ROUNDINGS * by_points)
     by_share = jnp.where(spent, scene.radii.resolution, by_share)

@@ -52,4 +52,4 @@ class Form(Protocol):
         """The modelled slopes that the check must measure; None if it must test f itself."""
 
     def promise(self, best: Call, slopes: Slopes, problem: Problem) -> Array:
-        """The most that f would fall along one of the measured moves, by their slopes alone."""
+        """The most that f would fall along one of the measured moves, by what was measured."""

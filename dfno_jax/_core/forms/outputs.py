@@ -222,16 +222,19 @@ class Outputs:
         return when(stalled, lambda _: past_kinks(gain_at, start, slabs, fit, problem), step)
 
     def promise(self, best: Call, slopes: Slopes, problem: Problem) -> Array:
-        def gain(change: Tangent, times: Array) -> Array:
+        def gain(change: Tangent, bend: Array, times: Array) -> Array:
             longer = Tangent(times * change.outputs, times * change.point)
             fall = self.cost.decrease(Tangent(best.outputs, best.point), longer, problem)
+            fall -= bend * times**2
             point = best.point + longer.point
             inside = ((problem.lower <= point) & (point <= problem.upper)).all()
             return jnp.where(inside & (fall > 0), fall, 0)
 
         multiples = jnp.array([-100, -3, 3, 100], best.point.dtype)
         changes = Tangent(slopes.changes, slopes.moves)
-        gains = jax.vmap(jax.vmap(gain, (None, 0)), (0, None))(changes, multiples)
+        gains = jax.vmap(jax.vmap(gain, (None, None, 0)), (0, 0, None))(
+            changes, slopes.bends, multiples
+        )
         return jnp.where(slopes.clear, gains.max(axis=1), 0).max()
 
     def _best_of(self, step: Step, points: Array, fit: Fit, problem: Problem) -> Step:
@@ -244,7 +247,10 @@ class Outputs:
     def slopes(self, fit: Fit, problem: Problem) -> Slopes:
         frame, free = fit.frame, problem.free
         moves = jnp.where(free[:, None], frame.displace(identity(frame.centre)), 0)
-        return Slopes(moves, fit.detail.surfaces.slopes, free, jnp.full_like(frame.radius, jnp.inf))
+        unknown = jnp.full_like(frame.radius, jnp.inf)
+        return Slopes(
+            moves, fit.detail.surfaces.slopes, jnp.zeros_like(frame.centre), free, unknown
+        )
 
     def _smooth(self, archive: Archive, missed: Array, distances: Array, problem: Problem) -> Array:
         """The values of the outputs as fitted. Their scatter still adds to f, as in each call."""

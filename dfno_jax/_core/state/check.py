@@ -43,6 +43,7 @@ class Check(NamedTuple):
     descends: Array  # whether f has fallen along a direction that was hidden
     belied: Array  # whether the measured slopes promise a gain that the model does not see
     refuted: Array  # whether the model's curvature has ever proved wrong
+    smooth: Array  # whether a line has ever shown that f is
     stalled_at: Array  # the value at the last kink, jump or doubtful claim of slowness
     returned_at: Array  # (2,): the answer's violation and value when the run last went back to it
 
@@ -52,6 +53,7 @@ class Slopes(NamedTuple):
 
     moves: Array  # (n, n), as rows; 0 for a variable that is not free
     changes: Array  # (n, r)
+    bends: Array  # (n,): how much f curves along each, where the check has measured that; or 0
     clear: Array  # (n,): which moves keep clear of the bounds and the rows
     error: Array  # the length of a row's error; infinite unless the check has measured it
 
