@@ -279,7 +279,7 @@ def _open_step(
 ) -> Run:
     """Queue the chosen point and its companions; or nothing, if the run makes a claim."""
     points, size = control.fill(choice, scene, step, problem, method)
-    progress, claim = control.conclude(scene, choice, step, run.best, run.sizing.size, problem)
+    progress, claim = control.conclude(scene, choice, step, run.best, run.sizing.at_start, problem)
     claims = claim != Status.RUNNING
     if run.differences is None and run.pricing is None:  # a merit has kinks of its own
         claims |= check.is_creeping(run.check, choice.radii, progress, run.failures, problem)

@@ -37,8 +37,8 @@ def test_an_infinite_knee_changes_nothing(x64):
     assert not warp.bend(RISES, np.inf).any()
 
 
-def knees_chosen(fun, steps, **options):
-    optimizer, knees = dfno.Optimizer(np.array([1.0, -2, 1.5]), **options), []
+def knees_chosen(fun, steps, factor=1.0, **options):
+    optimizer, knees = dfno.Optimizer(factor * np.array([1.0, -2, 1.5]), **options), []
     while optimizer.result.nit < steps and not optimizer.done:
         optimizer.tell([fun(x) for x in optimizer.ask()])
         knees.append(optimizer.state._run.model.knee)
@@ -46,10 +46,11 @@ def knees_chosen(fun, steps, **options):
 
 
 def test_a_wall_is_flattened_and_a_cone_is_rounded():
-    wall = knees_chosen(lambda x: np.exp(bowl(x)), 20)
-    cone = knees_chosen(lambda x: np.sqrt(bowl(x)), 40)
-    assert np.sum(wall < 0) > max(10, 3 * np.sum(wall > 0))
-    assert np.sum(cone > 0) > max(10, 3 * np.sum(cone < 0))
+    factors = np.linspace(1, 1.4, 5)
+    wall = np.hstack([knees_chosen(lambda x: np.exp(bowl(x)), 20, each) for each in factors])
+    cone = np.hstack([knees_chosen(lambda x: np.sqrt(bowl(x)), 40, each) for each in factors])
+    assert np.sum(wall < 0) > max(10 * len(factors), 3 * np.sum(wall > 0))
+    assert np.sum(cone > 0) > max(10 * len(factors), 3 * np.sum(cone < 0))
 
 
 def test_the_first_batches_are_no_evidence_for_a_warp():

@@ -112,6 +112,12 @@ def test_no_lower_bound_is_noticed(fun):
     assert dfno.minimize(fun, [0.1, 0.1]).status == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("x0", [(0.1, 0.1, 0.1), (1, 2, 3)])
+def test_an_escape_is_measured_in_the_first_sizes_and_not_in_fresh_ones(x0):
+    result = dfno.minimize(lambda x: x[1] ** 2 - x[0], x0, max_evals=1000)
+    assert result.status == Status.UNBOUNDED
+
+
 def test_a_far_minimum_is_not_unbounded():
     result = dfno.minimize(sphere(1e7), [0, 0])
     assert result.status == Status.CONVERGED

@@ -19,7 +19,7 @@ from dfno_jax._core.state import Stage
 from dfno_jax._core.status import Reason, Status
 
 LINE = (1.0, -1.0, 3.0, -3.0)  # in lengths, along a random direction
-HEADING = (1.0, 0.03)  # and along the one in which the run was going
+HEADING = (0.9, 0.03)  # and along the run's heading, which may be a single variable's
 LENGTH = 3e-3  # of the first radius
 RUNG = 10.0  # the factor between the lengths of two tries
 MOST_TRIES = 12
@@ -148,9 +148,9 @@ def _examine(inquiry: Inquiry) -> Findings:
     bowl &= xp.isinf(beside) | (beside < least + xp.maximum(change, ahead) / RUNG)
     shrunk = SHRUNK * change < check.change
     # One ripple of many may too. But closer in, the model has seen how steep it is, and then only a
-    # line that shrinks as a parabola does is believed.
+    # line whose bend shrinks as a parabola's does is believed.
     steep = magnitude(inquiry.foretold(inquiry.points[: len(LINE)])) > OVERRATED * change
-    squared = RUNG**2 * change < 2 * check.change
+    squared = shrunk & (RUNG**2 * abs(far.mean()) < 2 * check.change)
     bowl &= xp.where(check.shortened, xp.where(steep, squared, shrunk), ~steep)
     grown = (check.tries > 0) & ~check.shortened & xp.isfinite(check.change)
     stair = grown & (change > STAIR * xp.maximum(check.change, least / ROUNDINGS))

@@ -19,6 +19,7 @@ IDENTITY = 2.0  # or by a multiple of the metric
 DIAGONAL = 0.7  # or along single variables, as it does when they interact little
 CUBIC = 0.02  # a general cubic rivals the quadratic terms seven radii out
 RESCALE_SLOPE = 0.35  # the Hessian's size varies across the region
+IDENTITY_SLOPE = 0.05  # its round part varies too
 
 
 class Kernel(NamedTuple):
@@ -52,7 +53,7 @@ def build_kernel(
     matrix = (
         gram**2 * (1 + far + far**2 / 2)  # as the series of a squared exponential goes on
         + shaped_part * (RESCALE + RESCALE_SLOPE * gram)
-        + IDENTITY * round_part
+        + round_part * (IDENTITY + IDENTITY_SLOPE * gram)
         + DIAGONAL * (singles @ singles.T)
     )
     return Kernel(matrix, steps, shape, normals)

@@ -14,11 +14,11 @@ from dfno_jax._core.numerics import (
     number,
     select,
 )
+from dfno_jax._core.space import DEPENDENT
 from dfno_jax._core.state import Model, Problem, Shape
 
 SPREAD = 20.0  # an eigenvalue counts as at most this many times the typical one, or as few
 ELONGATION = 0.3  # the ratio of the axes stays near epsilon to minus this power, or under it
-BREAKING = 0.45  # and never passes this power, at which the step's algebra would fail
 
 
 def adapt(
@@ -49,7 +49,8 @@ def adapt(
     spectra, unit = jnp.stack([stretch - 1, 1 / stretch - 1]), identity(hessian)
     turn, unturn = (basis[None] * spectra[:, None]) @ basis.T * jnp.outer(free, free)[None]
     axes, metric = shape.axes @ (unit + turn), (unit + unturn) @ shape.metric
-    sound = magnitude(axes) * magnitude(metric) < rounding**-BREAKING
+    # In a longer region the step could not tell the bounds' normals apart.
+    sound = magnitude(axes) * magnitude(metric) < rounding**-DEPENDENT
     return select(sound, (Shape(shape.scale, axes, metric), unit + turn), (shape, unit))
 
 

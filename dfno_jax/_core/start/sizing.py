@@ -69,6 +69,7 @@ def begin_sizing(base: Call, scale: Array, evaluations: Array, problem: Problem)
         base=base,
         noise=problem.noise_level,
         size=scale,
+        earliest=xp.zeros_like(scale),
         response=xp.zeros_like(scale),
         rise=xp.zeros_like(base.value),
         trial=xp.where(problem.free, scale, 0),
@@ -100,7 +101,8 @@ def is_stale(sizing: Sizing, best: Call, problem: Problem) -> Array:
 def review_sizes(sizing: Sizing, best: Call, evaluations: Array, problem: Problem) -> Sizing:
     """Begin afresh at the best point, if the sizes were called in question."""
     fresh = begin_sizing(best, guess_at(best.point, problem), evaluations, problem)
-    fresh = fresh._replace(rounds_left=fresh.rounds_left - 1)  # its base needs no round
+    # Its base needs no round.
+    fresh = fresh._replace(rounds_left=fresh.rounds_left - 1, earliest=sizing.at_start)
     unchanged = sizing._replace(review_at=next_review(evaluations, problem))
     return select(sizing.review_at == 0, fresh, unchanged)
 

@@ -97,9 +97,14 @@ class Sizing(NamedTuple):
     base: Call
     noise: Array  # a rough standard deviation at the base
     size: Array  # (n,): the one that stands
+    earliest: Array  # (n,): those of the first search; 0 until there is another
     response: Array  # (n,): the objective's, at that size
     rise: Array  # the largest change in f at the sizes that stand
     trial: Array  # (n,): the size that the present round tries; 0 for none
     least: Array  # (n,): limits on the size, which trials tighten
     most: Array  # (n,)
     leap: Array  # (n,): the most by which the next trial may differ
+
+    @property
+    def at_start(self) -> Array:
+        return namespace(self.size).where(self.earliest > 0, self.earliest, self.size)
