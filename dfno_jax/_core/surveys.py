@@ -109,6 +109,7 @@ def _inquiry(run: Run, problem: Problem) -> Inquiry:
         run.radii,
         run.best,
         run.progress,
+        run.sizing.at_start,
         problem,
         lenient=run.noise is not None,
     )

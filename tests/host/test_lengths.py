@@ -254,3 +254,13 @@ def test_log_resumes_and_reuses_calls(tmp_path):
 def test_misuse_of_log_is_named(options, named):
     with pytest.raises(ValueError, match=named):
         dfno.minimize(pytest.fail, [1, 0], **options)
+
+
+@pytest.mark.parametrize(
+    ("fun", "lower"),
+    [(lambda x: x[0] ** 2 + x[1] ** 4, None), (lambda x: x[0] + 2 * x[1] ** 2, [0, -9])],
+)
+def test_a_descent_to_a_zero_at_the_origin_ends(fun, lower):
+    starts = np.random.default_rng(0).uniform(0.5, 2, (12, 2))
+    results = [dfno.minimize(fun, x0, lower=lower) for x0 in starts]
+    assert all(result.success and result.fun < 1e-20 for result in results)

@@ -43,6 +43,7 @@ class Inquiry(NamedTuple):
     radii: Radii
     best: Call
     progress: Progress
+    first_sizes: Array
     problem: Problem
     lenient: bool  # whether the values are known to be rough
 

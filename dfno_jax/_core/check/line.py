@@ -12,7 +12,7 @@ from jax import Array
 from dfno_jax._core.check import kinks, plateau, rulings
 from dfno_jax._core.check.inquiry import FAINT, LONGEST, STANDS, Inquiry
 from dfno_jax._core.check.rulings import Ruling
-from dfno_jax._core.control import ROUNDINGS, real_gain, slow_gain, tolerance
+from dfno_jax._core.control import ROUNDINGS, is_negligible, real_gain, slow_gain, tolerance
 from dfno_jax._core.numerics import first_that_holds, magnitude, namespace, number, unit_sized
 from dfno_jax._core.space import both_ways, longest_axis, oriented, scatter, singles
 from dfno_jax._core.state import Stage
@@ -217,6 +217,7 @@ def _is_lopsided(inquiry: Inquiry, alone: Array) -> Array:
     largest = magnitude(xp.where(felt, alone, 0))
     drowned = felt & (abs(alone) < problem.value_epsilon**FAINT * largest)
     real = real_gain(inquiry.model, inquiry.frame, problem) < STANDS * value  # f is not just 0
+    real &= ~is_negligible(inquiry.model)
     gained = check.base.value < check.stalled_at - value
     return drowned.any() & (largest > value) & real & gained & problem.automatic
 

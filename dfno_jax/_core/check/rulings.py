@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core.check.inquiry import Inquiry
-from dfno_jax._core.numerics import code, first_that_holds, namespace, norm
+from dfno_jax._core.numerics import code, epsilon, first_that_holds, namespace, norm
 from dfno_jax._core.state import Check, Curvature, Differences, Stage
 from dfno_jax._core.status import Reason, Status
 
@@ -96,7 +96,21 @@ def go_on(inquiry: Inquiry) -> Ruling:
     frame, centre = inquiry.frame, inquiry.archive.points[inquiry.archive.centre]
     length = norm(frame._replace(centre=centre).locate(inquiry.check.base.point)) * frame.radius
     radius = (ONWARD * length).clip(inquiry.radii.resolution, inquiry.problem.radius_init)
-    return resume(inquiry, radius, radius, Order.ONWARD)
+    return first_that_holds(
+        [(_has_vanished(inquiry, centre), end(inquiry, Status.CONVERGED, Reason.ZERO))],
+        resume(inquiry, radius, radius, Order.ONWARD),
+    )
+
+
+def _has_vanished(inquiry: Inquiry, centre: Array) -> Array:
+    """Whether f is as good as 0 twice over, and gains only by moves within the first accuracy.
+
+    Toward a zero of f at x = 0, no rounding would ever end the descent.
+    """
+    value, accuracy = abs(inquiry.best.value), inquiry.problem.radius_final * inquiry.first_sizes
+    rounding = epsilon(value) ** 2
+    gone = value / rounding <= rounding * abs(inquiry.progress.first_value)
+    return gone & (abs(centre - inquiry.check.base.point) <= accuracy).all()
 
 
 def restart(inquiry: Inquiry, order: Order = Order.RESTART) -> Ruling:
