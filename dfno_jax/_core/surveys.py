@@ -25,9 +25,9 @@ from dfno_jax._core.state import Pricing, Problem, Purpose, Run, Stage
 @full_precision
 def survey(run: Run, problem: Problem, method: Method) -> Run:
     """Judge the round that has ended, and open another or hand the run back."""
-    return either(
-        is_checking(run), lambda: _review(run, problem), lambda: _resize(run, problem, method)
-    )
+    # Where the sizes are given, this lets XLA drop the search for them.
+    checking = is_checking(run) | ~problem.automatic
+    return either(checking, lambda: _review(run, problem), lambda: _resize(run, problem, method))
 
 
 def is_next(run: Run) -> Array:
