@@ -94,7 +94,10 @@ def minimise(
     rise = straight @ bends @ straight / 2 - form.decrease(fit, straight, problem)
     before = norm(tangents.over(0 * start))
     cure = before - norm(tangents.over(straight))
-    needed = jnp.maximum(safe_norm(forces), jnp.where(cure > before / 1e3, rise / cure, 0))
+    # A step that no constraint holds should end inside them. If it doubles the violation instead,
+    # that is to cost all of its gain.
+    stake = jnp.where(forces.any(), rise, jnp.maximum(rise, -rise * jnp.minimum(1e3 * before, 1)))
+    needed = jnp.maximum(safe_norm(forces), jnp.where(cure > before / 1e3, stake / cure, 0))
     least = epsilon(cure) ** 0.4 * magnitude(fit.model.gradient) + tiny(cure) ** 0.25 * number(
         rise == 0, rise
     )
