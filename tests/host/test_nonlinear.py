@@ -224,3 +224,15 @@ def test_misuse_is_named_and_loses_nothing(constraint, named, calls, tmp_path):
         assert dfno.minimize(
             fun, [1, 1], constraints=DISC, checkpoint=tmp_path / "run"
         ).nfev == len(fun)
+
+
+def test_constraints_with_poles_are_met_from_far_outside():
+    """Hock and Schittkowski's problem 72. Cheap points lie at the poles, and must not win."""
+    weights = np.array([[4, 2.25, 1, 0.25], [0.16, 0.36, 0.64, 0.64]])
+    limits = optimize.NonlinearConstraint(lambda x: weights @ (1 / x), -np.inf, [0.0401, 0.010085])
+    starts = 1 + 0.1 * np.random.default_rng(0).normal(size=(5, 4))
+    results = [
+        dfno.minimize(lambda x: 1 + x.sum(), x0, lower=1e-3, upper=4e5, constraints=limits)
+        for x0 in starts
+    ]
+    assert np.median([result.fun for result in results]) == pytest.approx(727.67936, rel=1e-6)

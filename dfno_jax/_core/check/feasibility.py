@@ -20,7 +20,7 @@ def vetoes(inquiry: Inquiry, pricing: Pricing, limits: Limits) -> list[tuple[Arr
     xp, check, answer, centre = namespace(pricing), inquiry.check, pricing.answer, inquiry.best
     infeasible = unmet(answer.levels, pricing, limits).any()
     least = 2 * handicap(pricing) + inquiry.least_change + inquiry.negligible
-    least += abs(slow_gain(inquiry.progress.first_value, answer.value))
+    least += slow_gain(inquiry.progress.first_value, answer.value)
     astray = (abs(answer.value - centre.levels[0]) > least) & (not inquiry.lenient)
 
     # Violations are compared as lengths, which do not change with the radius.

@@ -55,5 +55,6 @@ def resumed(progress: Progress) -> Progress:
 
 
 def slow_gain(first_value: Array, value: Array) -> Array:
-    """A step that gains less than this is slow."""
-    return (SLOW_SHARE_OF_FALL * (first_value - value)).clip(max=SLOW_SHARE_OF_VALUE * abs(value))
+    """A step that gains less than this is slow. From an infeasible start, f may have risen."""
+    of_fall = SLOW_SHARE_OF_FALL * abs(first_value - value)
+    return of_fall.clip(max=SLOW_SHARE_OF_VALUE * abs(value))
