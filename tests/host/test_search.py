@@ -183,3 +183,14 @@ def test_eight_workers_of_dask_make_the_same_search():
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         result = dfno.minimize(tilted, [3, 2], executor=client.get_executor(pure=False), **options)
     assert_array_equal(result.history.x, dfno.minimize(tilted, [3, 2], **options).history.x)
+
+
+def test_in_a_batch_the_best_run_gets_more_places_and_so_needs_fewer_rounds():
+    def calls(x0, **options):
+        return dfno.minimize(
+            rosenbrock, x0, objective_limit=1e-6, max_evals=2000, **BOX | options
+        ).nfev
+
+    starts = np.random.default_rng(0).uniform(-4, 4, (7, 2))
+    serial, batched = ([calls(x0, batch_size=size) for x0 in starts] for size in (1, 8))
+    assert np.median(batched) / 8 < 0.75 * np.median(serial)

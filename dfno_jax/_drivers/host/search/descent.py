@@ -6,6 +6,7 @@ from enum import Enum
 
 import numpy as np
 
+from dfno_jax._core.state import Purpose
 from dfno_jax._core.status import Status
 from dfno_jax._drivers.host.compiling.programs import News
 from dfno_jax._drivers.host.ledger import Ledger
@@ -56,6 +57,16 @@ class Descent:
     def is_settling(self) -> bool:
         """Whether it is near enough the bottom of its basin to be listed as a minimum."""
         return self.news.radius < COARSE and self.gain(1) <= math.sqrt(STILL) * self._fall
+
+    def narrow(self, size: int) -> None:
+        """Cut a round that has yet to begin to its first points, if the others only assist them."""
+        if self.news.count <= size:
+            return
+        run = self.held.stepper.run
+        if run.round.told == 0 and Purpose.STEP <= run.round.purpose <= Purpose.SAMPLE:
+            cut = run._replace(round=run.round._replace(size=run.round.size.clip(max=size)))
+            self.held.adjust(lambda stepper: stepper.with_run(cut))
+            self.news = self.held.news
 
     def gain(self, laps: int) -> float:
         if len(self.trail) <= laps * self.lap:

@@ -1,5 +1,6 @@
 """Posing the local runs of a search."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from dfno_jax._drivers.host.reader import Reader
 from dfno_jax._drivers.host.search.cube import Cube
 
 FIRST_RADIUS = 0.2  # in the cube: long first steps pass over small ripples
-RUNS_AT_ONCE = 8
+FAVOURED = 0.375  # of a batch: the places of the best run under way, whose rounds fill them
 
 
 class Launcher:
@@ -36,7 +37,7 @@ class Launcher:
         self.start, self._device = outward(self.problem.start, self.problem), device
         with np.errstate(all="ignore"):
             self.cube = Cube(self.start, *users_box(self.problem), self.problem.logarithmic)
-        rows, self.share = self.problem.rows, -(-self.batch_size // RUNS_AT_ONCE)
+        rows, self.share = self.problem.rows, math.ceil(FAVOURED * self.batch_size)
         linear = [] if rows is None else [Linear(*rows[:3])]
         self._options = replace(
             options,

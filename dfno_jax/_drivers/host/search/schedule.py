@@ -24,6 +24,7 @@ MORE_SAMPLES = 2  # before each later run
 POLISH = 15  # kept for the winner; under noise, a third of the budget
 
 SECOND_CHANCES = 0.25  # of all calls: the most that paused runs get
+RUNS_AT_ONCE = 8  # in a larger batch, each gets more than one place
 MOST_KEPT = 12  # runs that wait with their state
 
 
@@ -100,16 +101,23 @@ class Schedule:
         leader = self.leader
         for descent in moved:
             descent.judge(leader, self.descents, self.launch.noisy)
+        for descent in self._running[1:]:
+            descent.narrow(math.ceil(self.launch.batch_size / RUNS_AT_ONCE))
         self._let_go()
+
+    @property
+    def _running(self) -> list[Descent]:
+        """The best first."""
+        running = (each for each in self.descents if each.standing == Standing.RUNNING)
+        return sorted(running, key=lambda each: each.score)
 
     def _explore(self, size: int, left: int) -> list[Request]:
         """The runs under way, and others while there is room. Samples fill what is left."""
         first, leader = self.descents[0], self.leader
         # With workers to spare, the two runs that must finish do not wait for the end.
         going = [first, leader] * (self.launch.batch_size > 1 and left < self._budget / 2)
-        going += [each for each in self.descents if each.standing == Standing.RUNNING]
         plan: list[Request] = []
-        for descent in dict.fromkeys(going):
+        for descent in dict.fromkeys(going + self._running):
             plan += self._requests(descent, size - len(plan))
         while len(plan) < size and (further := self._next_run(left)):
             plan += self._requests(further, size - len(plan))
