@@ -37,3 +37,4 @@ plugins:
             show_source: false
 markdown_extensions:
   - pymdownx.superfences
+extra_css: [tables.css]

@@ -180,7 +180,8 @@ def _draw_finals(axes: Axes, finals: np.ndarray) -> None:
     gaps = abs(finals[np.isfinite(finals)] - finals[0])
     axes.plot(np.arange(1, len(gaps) + 1), gaps, "o", markersize=4)
     if (gaps > 0).any():
-        axes.set_yscale("symlog", linthresh=1e-4 * np.median(gaps[gaps > 0]), linscale=0.3)
-        axes.set_ylim(-1e-5 * np.median(gaps[gaps > 0]), 3 * gaps.max())
+        level = 10 ** np.floor(np.log10(np.median(gaps[gaps > 0])) - 3)  # smaller gaps are polish
+        axes.set_yscale("symlog", linthresh=level)
+        axes.set_ylim(-level / 2, 3 * gaps.max())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="starts, from the best to the worst", ylabel="gap to the best")
