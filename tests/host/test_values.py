@@ -65,6 +65,16 @@ def test_scattered_failures_only_slow_the_run(salt):
     assert result.status == Status.CONVERGED
 
 
+def test_scattered_failures_are_seldom_taken_for_an_edge():
+    def run(salt):
+        def flaky(x):
+            return np.nan if hashed(np.append(x, salt)) < 0.2 else rosenbrock(x)
+
+        return dfno.minimize(flaky, np.zeros(4), max_evals=1000)
+
+    assert sum(run(salt).success for salt in range(40)) >= 39
+
+
 def test_only_exceptions_named_in_catch_are_failures():
     def fun(x):
         if x[0] > 1.05:

@@ -8,7 +8,7 @@ from dfno_jax._core.control.failures import has_failed
 from dfno_jax._core.control.resolution import SLACK, real_gain
 from dfno_jax._core.control.scene import Scene
 from dfno_jax._core.control.search import sweep_length
-from dfno_jax._core.numerics import code, huge
+from dfno_jax._core.numerics import code, huge, magnitude
 from dfno_jax._core.state import Call, Problem, Progress
 from dfno_jax._core.status import Reason, Status
 from dfno_jax._core.step import Step, is_wary
@@ -57,7 +57,10 @@ def conclude(
     missing = ~found & jnp.isnan(best.outputs).any() & (jnp.abs(best.outputs) > 0).any()
     searched = all_fixed | missing | (progress.searches > SEARCH_SWEEPS * sweep)
     hemmed_in = (radii.radius <= SLACK * radii.finest) & (failures.streak > 2 * sweep)
-    on_edge = (step.wall.distance < 1) | has_failed(failures, step.point)
+    # Failures beside the model's own minimum may be scattered ones. The check will tell.
+    model = scene.fit.model
+    pressed = magnitude(model.gradient) > magnitude(model.hessian)
+    on_edge = pressed & ((step.wall.distance < 1) | has_failed(failures, step.point))
 
     slow = (problem.max_slow_steps > 0) & (progress.slow_steps > problem.max_slow_steps)
     very_slow = slow & ((progress.slow_steps - 1) // SLOW_PATIENCE >= problem.max_slow_steps)
