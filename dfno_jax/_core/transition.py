@@ -85,7 +85,8 @@ def record(
     """Take in the evaluation of the round's next point, if it is `wanted`."""
     call, reported, run = _priced(call, run, wanted, problem)
     value, queue, steps = call.value, run.round, run.progress.steps
-    failed, count = control.is_failure(value, run.failures, run.model, steps), jnp.int32(wanted)
+    failed = once(control.is_failure(value, run.failures, run.model, steps))
+    count = jnp.int32(wanted)
     usable, finite = wanted & ~failed, jnp.isfinite(value)
     is_best = wanted & finite & (value < run.best.value)
     if run.noise is not None:  # once there are estimates, a draw is no answer

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from dfno_jax._core.control import ROUNDINGS
-from dfno_jax._core.numerics import from_top, namespace, tiny
+from dfno_jax._core.numerics import from_top, namespace, once, tiny
 from dfno_jax._core.space import Frame
 from dfno_jax._core.state import (
     Archive,
@@ -98,7 +98,7 @@ class Inquiry(NamedTuple):
     def visible(self, lengths: Array) -> Array:
         """Moves of each variable that outlast its rounding."""
         least = 16 * self.problem.grain(self.check.base.point)
-        return namespace(lengths).maximum(lengths, least)
+        return once(namespace(lengths).maximum(lengths, least))
 
 
 def check_rows(n: int) -> int:

@@ -23,6 +23,7 @@ from dfno_jax._core.control import Choice, Floor, tolerance
 from dfno_jax._core.numerics import (
     first_that_holds,
     namespace,
+    once,
     pad_rows,
     select,
     switch,
@@ -73,6 +74,8 @@ def review(inquiry: Inquiry, is_new: Array) -> Ruling:
     # Each loop holds its factorisations apart from the others': see `after`.
     pairs = cases.pop(Stage.PAIRS, None)
     ruling = switch(key, {Stage.IDLE: lambda: _take_up(inquiry), **cases})
+    check = ruling.check._replace(stage=once(ruling.check.stage))
+    ruling = ruling._replace(order=once(ruling.order), check=check)
     if pairs is None or (bends := inquiry.curvature) is None:
         return ruling
     ruling = when(key == int(Stage.PAIRS), lambda _: pairs(), ruling)
@@ -90,7 +93,7 @@ def challenge(inquiry: Inquiry) -> tuple[Array, Array]:
         for stage, part in _parts(inquiry).items()
     }
     moves = switch(check.stage, cases)
-    moves = xp.where(xp.isfinite(moves), moves, 0)
+    moves = once(xp.where(xp.isfinite(moves), moves, 0))
     points = admit(
         base + moves, inquiry.visible(abs(moves).max(axis=0)) + inquiry.frame.stride, problem
     )

@@ -6,7 +6,7 @@ from jax import Array
 from dfno_jax._core.control.decision import Choice
 from dfno_jax._core.control.resolution import SLACK, is_negligible
 from dfno_jax._core.control.scene import Scene
-from dfno_jax._core.numerics import number
+from dfno_jax._core.numerics import number, once
 from dfno_jax._core.state import Problem, Progress, Purpose
 
 SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
@@ -41,7 +41,7 @@ def track(
     overtime = progress.overtime + number((refined & accurate & ~zero) | lapped, dwell)
     return progress._replace(
         probes=jnp.where(probing, progress.probes + number(jnp.isfinite(gain), dwell), 0),
-        slow_steps=jnp.where(refined, 0, slow_steps),
+        slow_steps=once(jnp.where(refined, 0, slow_steps)),
         dwell=dwell,
         overtime=jnp.where((accurate | zero) & ~plunged, overtime, 0),
         first_value=first_value,

@@ -33,10 +33,14 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(pick, chosen, otherwise)
 
 
-def once(condition: Array) -> Array:
-    """For a condition with many uses. XLA would compile all that leads up to it again for each,
-    but does not repeat a square root."""
-    return lax.sqrt(condition.astype(np.float32)) > 0
+def once(array: Array) -> Array:
+    """The same, for an array with many uses. XLA would compile all that leads up to it again for
+    each, but does not repeat a root or a division."""
+    if not isinstance(array, Array):
+        return array
+    if array.dtype == bool:
+        return lax.sqrt(array.astype(np.float32)) > 0
+    return lax.div(array, 1 + number(abs(array) + 1 == 0, array))
 
 
 def first_that_holds(cases: Sequence[tuple[Array, Tree]], otherwise: Tree) -> Tree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dfno_jax._core.numerics.arrays import Tree, first_that_holds, select
+from dfno_jax._core.numerics.arrays import Tree, first_that_holds, once, select
 
 
 def varying_like(tree: Tree, like: Any) -> Tree:
@@ -51,7 +51,7 @@ def repeat(times: Array | int, change: Callable[[Tree], Tree], tree: Tree) -> Tr
 
 
 def branch(condition: Array, chosen: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
-    return lax.cond(condition, _body(chosen, condition), _body(otherwise, condition))
+    return lax.cond(once(condition), _body(chosen, condition), _body(otherwise, condition))
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -61,7 +61,7 @@ def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return loop_while(
         lambda carry: carry[0],
         lambda carry: (jnp.bool_(False), change(carry[1])),
-        (condition, tree),
+        (once(condition), tree),
     )[1]
 
 

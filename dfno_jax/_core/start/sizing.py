@@ -13,7 +13,7 @@ from jax import Array
 
 from dfno_jax._core.method import Method
 from dfno_jax._core.model import calls_at
-from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, select
+from dfno_jax._core.numerics import divisor, from_top, magnitude, namespace, once, select
 from dfno_jax._core.space import along_variables, toward_room
 from dfno_jax._core.state import Archive, Call, Problem, Round, Sizing
 
@@ -140,7 +140,7 @@ def resize(
         (judged.response == response) & (sizing.trial > 0), values - sizing.base.value, 0
     )
     gauge = Gauge.of(judged, level, problem)
-    trial = xp.where(problem.free, _next_trials(judged, gauge, level), 0)
+    trial = once(xp.where(problem.free, _next_trials(judged, gauge, level), 0))
     again = (trial > 0).any() & (sizing.rounds_left > 1) & xp.isfinite(sizing.base.value)
     return judged._replace(
         rise=xp.maximum(sizing.rise, magnitude(xp.where(response <= gauge.large, rises, 0))),
@@ -198,7 +198,7 @@ def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
     towering = shorter & proportional & (abs(response) > LEAP**2 * others)
     share = xp.where(towering, LEAP * others / divisor(abs(response)), 1)
     share = xp.where(towering, xp.maximum(share, sizing.least / divisor(trial)), 1).clip(max=1)
-    trial, response, kept = trial * share, response * share, kept | towering
+    trial, response, kept = trial * share, response * share, once(kept | towering)
 
     # A parabola, or a curve that levels off, bends at 1 / departure of the step. Wilder
     # responses say only that it bends somewhere between the two steps.
@@ -209,7 +209,7 @@ def _judge_trials(sizing: Sizing, response: Array, gauge: Gauge) -> Sizing:
     # Where other variables do respond, one that does not may well be idle.
     hopeless = unfelt & ((gauge.largest > gauge.floor) | (sizing.leap == LONGEST_LEAP))
     return sizing._replace(
-        size=xp.where(kept, trial, size),
+        size=once(xp.where(kept, trial, size)),
         response=xp.where(kept, response, before),
         least=xp.where(shorter & ~kept, size, xp.where(unfelt, trial, sizing.least)),
         most=xp.where(shorter, size / PROPORTIONAL**2, xp.where(hopeless, size, most)),
