@@ -4,6 +4,7 @@ python benchmarks/speed.py [steps rows noisy start lengths busy residuals saves 
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -130,6 +131,8 @@ def process_seconds(code, **environment):
 
 
 def start():
+    compileall.compile_dir(dfno.__path__[0], quiet=1)  # as pip does, unless the install is editable
+
     def ratios():
         with tempfile.TemporaryDirectory() as folder:
             bare = process_seconds(BARE)

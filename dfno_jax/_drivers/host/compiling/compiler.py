@@ -62,10 +62,9 @@ def shielded() -> Iterator[None]:
 
 def _cpu_settings(slots: int) -> dict[str, Any]:
     # These halve the time to compile. A tiny step is all dispatch, and gains little from LLVM.
-    settings: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 0 if slots < TINY else 1,
-    }
+    settings: dict[str, Any] = {"xla_backend_optimization_level": 0 if slots < TINY else 1}
+    if jax.__version_info__ < (0, 12):  # withdrawn since, and a refused compile takes a while
+        settings["xla_cpu_use_fusion_emitters"] = False
     if slots < SMALL:  # a library's kernels take longer to start than to run
         settings["xla_cpu_experimental_ynn_fusion_type"] = ""
     if slots < LARGE:  # these keep each operation whole, and on one thread

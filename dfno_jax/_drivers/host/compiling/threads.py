@@ -26,4 +26,7 @@ def _controller() -> Any:
     """Looked up at the first step, by when its program has loaded LAPACK."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    loaded = ThreadpoolController().select(user_api="blas")
+    paths = [library.filepath for library in loaded.lib_controllers]
+    # JAX calls SciPy's, and the copy in NumPy's wheel would double the time that a limit takes.
+    return loaded.select(filepath=[path for path in paths if "numpy.libs" not in path])
