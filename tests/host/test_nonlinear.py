@@ -236,3 +236,14 @@ def test_constraints_with_poles_are_met_from_far_outside():
         for x0 in starts
     ]
     assert np.median([result.fun for result in results]) == pytest.approx(727.67936, rel=1e-6)
+
+
+def test_a_free_step_cannot_buy_a_lower_value_with_more_violation():
+    """The first step goes downhill and well inside. Twice the violation is to cost its gain."""
+    limit = NonlinearConstraint(np.sum, -np.inf, -0.2)
+    optimizer = dfno.Optimizer(np.zeros(2), constraints=limit, radius_init=1)
+    for _ in range(3):
+        optimizer.tell(np.sum(optimizer.ask()))
+    gain, pricing = -np.sum(optimizer.ask()), optimizer.state._run.pricing
+    assert gain > 1
+    assert pricing.price * 0.2 / pricing.units[0] >= gain
