@@ -129,7 +129,8 @@ def _resume(run: Run, ruling: Ruling, problem: Problem) -> Run:
         run = select(ruling.order == int(Order.RETURN), _at_answer(run, run.pricing), run)
     # Descent refutes that f is as good as 0, so its first values were penalties.
     misjudged = (ruling.order == int(Order.ONWARD)) & control.is_negligible(run.model)
-    run = run._replace(model=select(misjudged, model.without_fall(run.model), run.model))
+    lowered = model.without_fall(run.model, run.model.value)
+    run = run._replace(model=select(misjudged, lowered, run.model))
     if ruling.axes is not None:
         measured = model.shaped_like(ruling.axes, shape.scale, problem)
         shape, unit = select(reshapes, measured, (shape, unit))

@@ -166,7 +166,7 @@ def adopt(run: Run, call: Call, problem: Problem, method: Method) -> Run:
 
 
 def _judge(run: Run, outcome: Outcome, problem: Problem, method: Method) -> tuple[Run, Array]:
-    """Learn what the round that has ended says of the radius, and of the noise."""
+    """Learn what the round that has ended says of the radius, the noise and the first values."""
     archive, ended = run.archive, run.round
     frame = frame_at(archive.points[archive.centre], run.shape, run.radii.radius, problem)
     reached = control.reach_of(ended, archive, frame, run.model.centre)
@@ -174,6 +174,11 @@ def _judge(run: Run, outcome: Outcome, problem: Problem, method: Method) -> tupl
     if run.noise is not None:
         average = noise.note_anchor(run.noise.average, ended, run.failures.penalty)
         run = run._replace(noise=run.noise._replace(average=average))
+    afresh = run._replace(
+        model=model.without_fall(run.model, ended.lowest),
+        progress=run.progress._replace(first_value=ended.lowest),
+    )
+    run = select(control.has_left_a_penalty(ended, run.model), afresh, run)
     return run._replace(radii=radii), stuck
 
 

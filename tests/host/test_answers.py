@@ -142,6 +142,18 @@ def test_a_penalty_of_any_height_is_a_wall(penalty):
     assert ("fails" in result.message) == np.isnan(penalty)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-9])
+def test_a_fall_from_a_penalty_does_not_make_the_rest_count_as_zero(unit):
+    def fun(x):
+        return (
+            1e100 * (x[0] - 4) if x[0] > 5 else 1 + np.sum((x / [1, unit, unit] - [1, 2, 3]) ** 2)
+        )
+
+    for seed in range(16):
+        result = dfno.minimize(fun, np.random.default_rng(seed).uniform(0.7, 1.5, 3) * [8, 1, 1])
+        assert result.fun == pytest.approx(1) or not result.success
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_noise_that_was_not_declared(seed):
     rng = np.random.default_rng(seed)

@@ -3,7 +3,7 @@
 from dfno_jax._core.control.batch import fill, round_size
 from dfno_jax._core.control.decision import Choice, decide
 from dfno_jax._core.control.failures import is_failure, note_outcome
-from dfno_jax._core.control.progress import resumed, slow_gain, track
+from dfno_jax._core.control.progress import has_left_a_penalty, resumed, slow_gain, track
 from dfno_jax._core.control.radius import Outcome, judge, reach_of, rescaled
 from dfno_jax._core.control.recovery import safeguard
 from dfno_jax._core.control.resolution import (
@@ -28,6 +28,7 @@ __all__ = [
     "decide",
     "fill",
     "floor",
+    "has_left_a_penalty",
     "is_failure",
     "is_negligible",
     "judge",

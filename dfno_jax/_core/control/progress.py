@@ -6,12 +6,13 @@ from jax import Array
 from dfno_jax._core.control.decision import Choice
 from dfno_jax._core.control.resolution import SLACK, is_negligible
 from dfno_jax._core.control.scene import Scene
-from dfno_jax._core.numerics import number, once
-from dfno_jax._core.state import Problem, Progress, Purpose
+from dfno_jax._core.numerics import epsilon, number, once
+from dfno_jax._core.state import Model, Problem, Progress, Purpose, Round
 
 SLOW_SHARE_OF_FALL = 1e-6  # a slow step gains less than this share of all gains so far,
 SLOW_SHARE_OF_VALUE = 1e-4  # and less than this share of the value
 PLUNGE = 1e-3  # a round that leaves this share of f is no creeping
+CLIFF = 1.25  # one that leaves epsilon to this power has left less than any cancellation would
 
 
 def track(
@@ -46,6 +47,16 @@ def track(
         overtime=jnp.where((accurate | zero) & ~plunged, overtime, 0),
         first_value=first_value,
     )
+
+
+def has_left_a_penalty(ended: Round, model: Model) -> Array:
+    """Whether f has fallen off a cliff that the model did not foresee.
+
+    The values above it then say nothing of how small f can get, or of how it is rounded.
+    """
+    before, left = model.value, jnp.abs(ended.lowest)
+    foreseen = jnp.abs(before - ended.gain) < PLUNGE * before
+    return (left > 0) & (left < epsilon(left) ** CLIFF * before) & jnp.isfinite(before) & ~foreseen
 
 
 def resumed(progress: Progress) -> Progress:

@@ -59,6 +59,6 @@ def variation(model: Model) -> Array:
     return magnitude(model.gradient) + magnitude(model.hessian)
 
 
-def without_fall(model: Model) -> Model:
-    """With a ceiling that is of the present value's size."""
-    return model._replace(ceiling=model.value + abs(model.value))
+def without_fall(model: Model, value: Array) -> Model:
+    """With a ceiling of this value's size."""
+    return model._replace(ceiling=value + abs(value))
