@@ -127,6 +127,13 @@ def test_ties_count_as_noise():
     assert np.median(noises) == pytest.approx(0.01 / 12**0.5, rel=0.5)
 
 
+@pytest.mark.parametrize("start", [[2, 3], [-1, 2.5]])
+def test_samples_of_rounded_values_differ_by_several_steps(start):
+    """Nearer ones would tie, and hide a slope. Farther ones would bring bias."""
+    result = dfno.minimize(lambda x: round(5 + (x - 1) @ (x - 1), 2), start, noisy=True)
+    assert 0.025 < np.median(result.history.fun[result.nfev // 2 :]) - 5 < 0.15
+
+
 def test_the_checks_values_are_no_penalties_beside_a_minimum_of_zero():
     optimizer = drive(dfno.Optimizer(np.zeros(4), radius_final=1e-12), rosenbrock)
     assert optimizer.result.success

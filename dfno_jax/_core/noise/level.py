@@ -50,7 +50,7 @@ def fit(
     best = branch(moves, lambda: fit_with(lowest, share), lambda: best)
     amplitude = jnp.where(estimable, amplitudes[likeliest], 0)
     measured = _with_repeats(amplitude * jnp.sqrt(share), average)
-    noise = jnp.where(level > 0, level, jnp.maximum(measured, _rounding(archive)))
+    noise = jnp.where(level > 0, level, jnp.maximum(measured, quantum(archive) / 12**0.5))
     return best._replace(model=best.model._replace(noise=noise, noise_share=share)), amplitude
 
 
@@ -73,12 +73,14 @@ def _with_repeats(scatter: Array, average: Average) -> Array:
     return scatter ** (1 - trust) * jnp.minimum(average.noise, STALE * scatter) ** trust
 
 
-def _rounding(archive: Archive) -> Array:
-    """The deviation of values that are rounded, as ties show. A fit takes ties for precision."""
-    lowest = archive.values.min()
-    gap = jnp.where(archive.values > lowest, archive.values - lowest, jnp.inf).min()
-    tied = (archive.values == lowest).sum(dtype=jnp.int32) >= TIES
-    return jnp.where(tied & jnp.isfinite(gap), gap / 12**0.5, 0)
+def quantum(archive: Archive) -> Array:
+    """The step of values that are rounded, as ties show; or 0. A fit takes ties for precision."""
+    values = archive.values
+    # The lowest value's own neighbour would be the farther, the wider the run samples.
+    gaps = values[:, None] - values[None]
+    gap = jnp.where(gaps > 0, gaps, jnp.inf).min()
+    tied = (values == values.min()).sum(dtype=jnp.int32) >= TIES
+    return jnp.where(tied & jnp.isfinite(gap), gap, 0)
 
 
 def least_curvature(shape: Shape, radius: Array, problem: Problem) -> Array:

@@ -5,7 +5,7 @@ from jax import Array
 
 from dfno_jax._core.control import Choice, Scene
 from dfno_jax._core.model import Fit
-from dfno_jax._core.noise.level import least_curvature
+from dfno_jax._core.noise.level import least_curvature, quantum
 from dfno_jax._core.numerics import code, magnitude, normalise, number, select, unit_sized
 from dfno_jax._core.space import admit, roomier
 from dfno_jax._core.state import Average, Problem, Purpose, Radii, Round, Shape
@@ -45,7 +45,9 @@ def sample_if_hidden(
 ) -> tuple[Average, Choice]:
     """When noise hides the step's gain, sample instead of shrinking into it."""
     fit, (model, frame) = scene.fit, scene.fit[:2]
-    hidden = (step.gain < model.noise) & (_rise(model.hessian, problem) < FAINT * model.noise)
+    # Neighbours are rounded alike, so among rounded values only whole steps show anything.
+    blur = jnp.maximum(model.noise, quantum(scene.archive))
+    hidden = (step.gain < blur) & (_rise(model.hessian, problem) < FAINT * blur)
     moving = ~hidden | _is_significant(step, fit, amplitude, problem)
 
     fade = jnp.where(moving, FADE, jnp.ones_like(step.gain))
@@ -62,7 +64,7 @@ def sample_if_hidden(
         draws=jnp.where(fade * average.draws < 1, 0, fade * average.draws),
     )
 
-    radii = _for_sampling(scene.radii, fit, amplitude, problem)
+    radii = _for_sampling(scene.radii, fit, amplitude, blur, problem)
     beside = _beside(average.point, radii.radius / frame.radius, scene, problem)
     # While the slope stands out, the step is worth a call too, though one draw cannot judge it.
     beside = jnp.where(moving & (scene.progress.steps % 2 == 0), step.point, beside)
@@ -91,11 +93,11 @@ def _is_significant(step: Step, fit: Fit, amplitude: Array, problem: Problem) ->
     return slope**2 > SIGNIFICANT * (problem.dimension + 2) * variance
 
 
-def _for_sampling(radii: Radii, fit: Fit, amplitude: Array, problem: Problem) -> Radii:
-    """Move the radius toward the one at which the samples rise by `RISE` deviations."""
+def _for_sampling(radii: Radii, fit: Fit, amplitude: Array, blur: Array, problem: Problem) -> Radii:
+    """Move the radius toward the one at which the samples rise by `RISE` times the blur."""
     model, frame = fit[:2]
     assumed = least_curvature(Shape(frame.scale, frame.axes, frame.metric), frame.radius, problem)
-    rise = _rise(model.hessian / model.noise + assumed, problem) / RISE
+    rise = _rise(model.hessian / blur + assumed, problem) / RISE
     # Scatter round the fit, beyond the noise that repeats show, is bias.
     scatter = amplitude * jnp.sqrt(model.noise_share)
     rise *= (scatter / model.noise).clip(min=1) ** 2
