@@ -10,6 +10,7 @@ TABLE_SHARES = np.array([0.13, 0.31, 0.46, 0.67, 0.82, 1.0])
 # One more call goes right beside one of those. A pole or a kink misfits too, but is continuous.
 TWIN_ROW = 3
 TWIN_SHARE = 1e-3
+ALL_SHARES = np.append(TABLE_SHARES, TABLE_SHARES[TWIN_ROW] + TWIN_SHARE)
 TWIN_MISFITS = 20  # an error changes the twin by at least its size over this, or else not at all
 GAP_MISFITS = 5  # likewise for neighbours
 GRID_SHARE = 0.01  # of a step: values that are no farther from a grid lie on it

@@ -10,9 +10,7 @@ from dfno_jax._core import tolerances
 from dfno_jax._core.check import results
 from dfno_jax._core.check.context import CheckContext
 from dfno_jax._core.check.difference_table import (
-    TABLE_SHARES,
-    TWIN_ROW,
-    TWIN_SHARE,
+    ALL_SHARES,
     error_in,
     error_of_grid,
     error_of_rounding,
@@ -40,7 +38,7 @@ from dfno_jax._core.space import oriented, project, scatter
 from dfno_jax._core.state import Errors, Stage
 from dfno_jax._core.status import Reason, Status
 
-ROWS = len(TABLE_SHARES) + 1  # the last is the twin
+ROWS = len(ALL_SHARES)  # the last is the twin
 TABLE_STEPS = 4  # its first length
 TABLE_GROWTH = 5.0  # while its values tie
 MOST_TABLES = 8
@@ -74,8 +72,7 @@ def enter_table(context: CheckContext, far_point: Array) -> CheckResult:
 def table(context: CheckContext) -> Array:
     """To one side, so that a kink or a wall at the base does not count."""
     move = _table_move(context)[1]
-    shares = np.append(TABLE_SHARES, TABLE_SHARES[TWIN_ROW] + TWIN_SHARE)
-    return shares.astype(move.dtype)[:, None] * move[None]
+    return ALL_SHARES.astype(move.dtype)[:, None] * move[None]
 
 
 def _table_move(context: CheckContext) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from dfno_jax._core import tolerances
-from dfno_jax._core.check import errors, kinks, plateau, results
+from dfno_jax._core.check import errors, kinks, results
 from dfno_jax._core.check.context import LONGEST_LINE, CheckContext
 from dfno_jax._core.check.results import CheckResult
 from dfno_jax._core.check.smoothness import (
@@ -202,7 +202,7 @@ def _when_smooth(context: CheckContext) -> CheckResult:
             (mispredicted & doubtful.any(), other_side),
             (mispredicted, _after_misprediction(context)),
         ]
-    return first_that_holds(objections, plateau.test_plateau_or_accept(context))
+    return first_that_holds(objections, results.test_plateau_or_accept(context))
 
 
 def _when_irregular(context: CheckContext, found: Findings) -> CheckResult:
@@ -250,7 +250,7 @@ def _after_misprediction(context: CheckContext) -> CheckResult:
             (converged & ~check.refuted, _refine(context)),
             (acceptable & _has_sped_up(context), _widen(context)),
         ],
-        plateau.test_plateau_or_accept(context),
+        results.test_plateau_or_accept(context),
     )
 
 

@@ -5,17 +5,11 @@ from jax import Array
 from dfno_jax._core.check import errors, results
 from dfno_jax._core.check.context import CheckContext
 from dfno_jax._core.check.results import CheckResult
-from dfno_jax._core.numerics import first_that_holds, namespace, select
-from dfno_jax._core.state import Stage
+from dfno_jax._core.numerics import first_that_holds, namespace
 
 # Shares of the way that a flat variable has come.
 SHARES_OF_THE_WAY = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002, 0.0)
 FARTHEST_SIZES = 10  # beyond the point claimed
-
-
-def test_plateau_or_accept(context: CheckContext) -> CheckResult:
-    looking = results.enter(context, Stage.PLATEAU)
-    return select(context.check.flat.any(), looking, results.accept(context))
 
 
 def moves(context: CheckContext) -> Array:

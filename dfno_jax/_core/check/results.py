@@ -157,3 +157,7 @@ def accept(context: CheckContext) -> CheckResult:
         ],
         end(context, claim),
     )
+
+
+def test_plateau_or_accept(context: CheckContext) -> CheckResult:
+    return select(context.check.flat.any(), enter(context, Stage.PLATEAU), accept(context))
