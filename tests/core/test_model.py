@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from objectives import drive
 from scipy.linalg import null_space
 
 import dfno_jax as dfno
+from dfno_jax._core.model.outliers import screen
 
 N = 3
 FULL = (N + 1) * (N + 2) // 2
@@ -54,3 +56,14 @@ def test_the_adaptive_model_and_metric_learn_a_quadratic():
     assert np.linalg.det(region.axes) == pytest.approx(1)
     axes = region.scale[:, None] * region.axes
     assert np.linalg.cond(axes.T @ hessian @ axes) < 3
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e30])
+def test_penalties_are_left_out_though_noise_hides_every_other_rise(penalty, x64):
+    optimizer = dfno.Optimizer(np.zeros(N), radius_init=0.5)
+    run = drive(optimizer, bumpy, rounds=6).state._run
+    samples, prior = run.samples, run.model._replace(noise=100.0)
+    is_penalty = samples.values == samples.values[samples.used].max()
+    samples = samples._replace(values=np.where(is_penalty, penalty, samples.values))
+    _, used = screen(samples, np.ones(len(is_penalty)), prior, adaptive=True)
+    assert used.tolist() == (samples.used & ~is_penalty).tolist()

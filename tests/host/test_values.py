@@ -3,7 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from objectives import Recorded, hashed, rosenbrock, sphere
+from objectives import Recorded, hashed, rosenbrock, sphere, with_noise
 
 import dfno_jax as dfno
 from dfno_jax import Status
@@ -41,6 +41,28 @@ def test_the_run_slides_along_the_edge_of_a_failing_region(n):
     )
     assert result.fun == pytest.approx((normal.sum() - 1) ** 2 / (normal @ normal), rel=1e-3)
     assert not result.success
+
+
+def with_scattered_penalties(fun, share, penalty=1e30):
+    return lambda x: penalty if hashed(x) < share else fun(x)
+
+
+GUESSES = [2, -1, 0.5] * np.random.default_rng(0).uniform(0.7, 1.4, (12, 3))
+
+
+@pytest.mark.parametrize("penalty", [1e30, np.finfo(float).max])
+def test_scattered_penalties_are_neither_noise_nor_a_rounding(penalty):
+    fun = with_scattered_penalties(sphere(0.3), 0.4, penalty)
+    results = [dfno.minimize(fun, x0) for x0 in GUESSES]
+    assert sum("proved noisy" in result.message for result in results) <= 2
+    assert all(result.fun_error < 1 for result in results)
+    assert sum(sphere(0.3)(result.x) < 1e-6 for result in results) >= 10
+
+
+def test_a_run_that_turns_noisy_leaves_its_penalties_behind():
+    for seed, x0 in enumerate(GUESSES):
+        fun = with_scattered_penalties(with_noise(sphere(0.3), 0.05, seed), 0.2)
+        assert dfno.minimize(fun, x0).noise < 1
 
 
 @pytest.mark.parametrize("penalty", [1e10, 1e30, np.finfo(float).max])

@@ -6,6 +6,7 @@ from jax import Array
 
 from dfno_jax._core import tolerances
 from dfno_jax._core.constraints import unmet
+from dfno_jax._core.model import PENALTY_RISE
 from dfno_jax._core.numerics import compute_once, from_top, namespace
 from dfno_jax._core.space import Frame
 from dfno_jax._core.state import (
@@ -91,9 +92,16 @@ class CheckContext(NamedTuple):
         tested, base = self.check.tested, self.check.base.value
         return namespace(base).where(tested, from_top(self.round.values, tested) - base, 0)
 
+    def penalties(self, rows: int) -> Array:
+        """Which of the first rises dwarf f and its least change, and so say only "not here"."""
+        xp, rises = namespace(self.check), self.rises[:rows]
+        changes = abs(xp.append(rises, self.model.total_decrease))
+        least = xp.where(changes > 0, changes, float("inf")).min()
+        return rises / PENALTY_RISE > abs(self.check.base.value) + least
+
     @property
     def changes(self) -> Array:
-        """Likewise, a row of f and the constraints. NaN if the call failed or was not made."""
+        """For each point, those of f and the constraints. NaN for a call failed or not made."""
         tested, base = self.check.tested, self.check.base.function_values
         changes = from_top(self.round.function_values, tested) - base[None]
         return namespace(base).where(tested[:, None], changes, float("nan"))

@@ -88,7 +88,9 @@ def _table_move(context: CheckContext) -> tuple[Array, Array]:
 def judge_table(context: CheckContext) -> CheckResult:
     xp, check = namespace(context.check), context.check
     values, outputs = stored_at(context, context.points[:ROWS])
-    rises = context.rises[:ROWS]
+    is_penalty = context.penalties(ROWS)
+    rises = xp.where(is_penalty, np.inf, context.rises[:ROWS])
+    values = xp.where(is_penalty[:, None], np.nan, values)
     if context.merit_state is None and context.differences is None:
         values = rises[:, None]  # a small sample set cannot hold the whole table
     usable, gaps = xp.isfinite(values[:-1]).all(axis=1), abs(xp.diff(values[:-1], axis=0))

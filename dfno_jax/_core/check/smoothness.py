@@ -77,13 +77,15 @@ def examine(context: CheckContext) -> Findings:
     }
     first = xp.stack(list(cases.values())).argmax()
     found = {name: first == place for place, name in enumerate(cases)}
+    is_rough = found["discontinuous"] | found["irregular twice"]
+    has_penalty = context.penalties(DESCENT_ROWS.stop).any()  # scattered ones look like noise
     return Findings(
         smooth=found["no line"] | found["bowl"],
-        incomplete=found["incomplete"],
+        incomplete=found["incomplete"] | (is_rough & has_penalty),
         faint=found["faint"],
         jump=found["jump"],
         kink=found["kink"],
-        rough=found["discontinuous"] | found["irregular twice"],
+        rough=is_rough & ~has_penalty,
         blocked=(xp.isinf(near) & xp.isinf(far)).any(),
         change=change,
         height=near[high],

@@ -3,7 +3,7 @@
 from dfno_jax._core.control.batch import fill, round_size
 from dfno_jax._core.control.context import IterationContext
 from dfno_jax._core.control.decision import Choice, decide
-from dfno_jax._core.control.failures import is_failure, note_outcome
+from dfno_jax._core.control.failures import is_failure, least_penalty, note_outcome
 from dfno_jax._core.control.progress import resumed, track
 from dfno_jax._core.control.radius import Outcome, reach_of, rescaled, update_radius
 from dfno_jax._core.control.recovery import safeguard
@@ -24,6 +24,7 @@ __all__ = [
     "decide",
     "fill",
     "is_failure",
+    "least_penalty",
     "note_outcome",
     "reach_of",
     "rescaled",

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dfno_jax._core.model import PENALTY_RISE, variation
-from dfno_jax._core.numerics import cast_like, magnitude, put
+from dfno_jax._core.numerics import cast_like, magnitude, namespace, put
 from dfno_jax._core.state import Evaluation, Failures, Model
 
 FAILURE_RATE_MEMORY = 0.75  # of the failure rate, per evaluation
@@ -13,9 +13,21 @@ FAILURE_RATE_MEMORY = 0.75  # of the failure rate, per evaluation
 def is_failure(value: Array, failures: Failures, model: Model, steps: Array) -> Array:
     """Whether a value is no number, or a penalty."""
     rise = (value - model.value) / PENALTY_RISE
-    informed = (steps > 0) & (magnitude(model.gradient) > 0)
-    is_extreme = informed & (rise > variation(model) + jnp.abs(model.value) + model.total_decrease)
+    is_extreme = (steps > 0) & (rise > _size_of_values(model))
     return ~jnp.isfinite(value) | (value >= failures.threshold) | is_extreme
+
+
+def least_penalty(failures: Failures, model: Model) -> float:
+    """The value from which past calls count as penalties, for the host."""
+    extreme = float(model.value) + PENALTY_RISE * float(_size_of_values(model))
+    return min(float(failures.threshold), extreme)
+
+
+def _size_of_values(model: Model) -> Array:
+    """Infinite while f has never changed: nothing is known of it then."""
+    is_known = (magnitude(model.gradient) > 0) | (model.total_decrease > 0)
+    size = variation(model) + abs(model.value) + model.total_decrease
+    return namespace(size).where(is_known, size, float("inf"))
 
 
 def note_outcome(failures: Failures, call: Evaluation, usable: Array, failed: Array) -> Failures:

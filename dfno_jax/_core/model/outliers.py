@@ -30,14 +30,15 @@ def screen(
     outlier_threshold = HARMLESS_SHARE * jnp.where(
         jnp.isfinite(prior.reference_value), jnp.abs(prior.reference_value - centre_value), 0
     )
+    is_informative = rises > OUTLIER_DEVIATIONS * prior.noise
     softened, is_penalty = compress(
-        rises,
-        distances + distances**2,
-        rises > OUTLIER_DEVIATIONS * prior.noise,
-        limit,
-        outlier_threshold,
+        rises, distances + distances**2, is_informative, limit, outlier_threshold
     )
     penalised = is_penalty & (rises / PENALTY_SLOPE > jnp.abs(centre_value))
+    # If noise hides every other rise, the penalties set the typical slope themselves.
+    size = jnp.abs(centre_value) + jnp.abs(prior.reference_value - centre_value) + prior.noise
+    is_extreme = rises / PENALTY_RISE > size
+    penalised |= is_extreme & (prior.noise > 0) & ~(is_informative & ~is_extreme).any()
     return jnp.where(penalised, 0, softened), used & ~penalised
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dfno_jax._boundary.defaults import with_noise
 from dfno_jax._boundary.logarithms import inward, outward
 from dfno_jax._boundary.result import Result
+from dfno_jax._core.control import least_penalty
 from dfno_jax._core.space import is_feasible
 from dfno_jax._core.start import as_noisy, reopen
 from dfno_jax._core.state import Problem
@@ -127,7 +128,7 @@ class LocalRun:
             return
         if stepper.run.progress.reason == Reason.ROUGHNESS:
             problem, method = with_noise(stepper.problem, stepper.method)
-            penalty = stepper.run.failures.threshold
+            penalty = least_penalty(stepper.run.failures, stepper.run.model)
             usable = [
                 call
                 for call in map(self._inward, (*self.known, *self.history))
