@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from curves import GUESS, SEEN, TIMES, by_curve_fit, decay
 from numpy.testing import assert_allclose, assert_array_equal
-from objectives import hashed, rosenbrock, sphere, with_noise
+from objectives import assert_successes_are_right, hashed, rosenbrock, sphere, with_noise
 from scipy import integrate, optimize
 
 import dfno_jax as dfno
@@ -228,6 +228,15 @@ def test_of_rounded_values_the_lowest_is_returned():
     result = dfno.minimize(lambda x: printed(np.sum((x - 0.1).clip(0) ** 2), 3), [2, -1, 0.5])
     assert (result.success, result.x.max() <= 0.1) == (True, True)
     assert result.fun == 0 or "proved noisy" in result.message  # that gives an estimate
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_edge_of_a_flat_floor_is_no_error(power):
+    starts = [2, -1, 0.5] * np.random.default_rng(0).uniform(0.7, 1.4, (24, 3))
+    results = [dfno.minimize(lambda x: np.sum((x - 0.1).clip(0) ** power), x0) for x0 in starts]
+    assert_successes_are_right(results, lambda result: result.fun <= 3 * result.fun_error, 20)
+    assert sum(result.fun == 0 for result in results) >= 22
+    assert sum("proved noisy" in result.message for result in results) <= 2
 
 
 def test_a_rounded_fit_of_shares_has_its_errors():

@@ -79,6 +79,18 @@ def is_staircase(values: Array) -> Array:
     return twin_ties(values).all(axis=-1) & (_gaps(values) > 0).all(axis=0)
 
 
+def has_flat_stretch(rises: Array) -> Array:
+    """Whether f ties somewhere, yet changes at the twin and keeps to no grid, as a hinge does.
+
+    Noise would not tie, and a rounding that is so coarse would tie at the twin.
+    """
+    xp = namespace(rises)
+    in_order = xp.pad(rises[np.argsort(ALL_SHARES)], (1, 0))  # from the base on
+    ties = (xp.diff(in_order) == 0).any()
+    is_off_grid = xp.isfinite(rises).all() & (error_of_grid(in_order[:, None])[0] == 0)
+    return ties & ~twin_ties(rises) & is_off_grid
+
+
 def is_borne_out(errors: Array, values: Array) -> Array:
     """Whether the twin leaps by each of k errors or ties; and most gaps leap."""
     leaps = ~(TWIN_MISFITS * safe_norm(values[-1] - values[TWIN_ROW]) < errors)

@@ -14,6 +14,7 @@ from dfno_jax._core.check.difference_table import (
     error_in,
     error_of_grid,
     error_of_rounding,
+    has_flat_stretch,
     is_borne_out,
     is_staircase,
     misfits_of,
@@ -33,6 +34,7 @@ from dfno_jax._core.numerics import (
     normalise,
     safe_norm,
     select,
+    zeros_like,
 )
 from dfno_jax._core.space import oriented, project, scatter
 from dfno_jax._core.state import Errors, Stage
@@ -142,7 +144,10 @@ def judge_table(context: CheckContext) -> CheckResult:
         & (found.functions[0] > 0)
         & ~found.is_rounded[0]
     )
-    return select(goes_on, again, _assess(context.having(trial=found), is_spike))
+    # Noise would not tie with the base. Failures may have ended the table before a rounding showed.
+    is_flat = (rises[0] == 0) & check.tested[0] & usable.all() & (found.functions[0] == 0)
+    is_flat &= context.merit_state is None
+    return select(goes_on, again, _assess(context.having(trial=found), is_spike, is_flat))
 
 
 def _measure(
@@ -165,6 +170,8 @@ def _measure(
         # A table that has grown until it stopped tying bends, and a parabola leaves that too.
         most = xp.maximum(misfits[1], error_of_rounding(values[:-1]))
         functions = xp.where(twin_ties(values), functions.clip(max=most), functions)
+        if context.merit_state is None:
+            functions = xp.where(has_flat_stretch(values[:, 0]), 0, functions)
         return functions, context.errors.outputs
     outputs = xp.where(xp.isfinite(outputs).any(axis=0)[None], outputs, 0)  # a cost may skip some
     error = in_columns(outputs[:, None])[0][0]
@@ -193,7 +200,7 @@ def stored_at(context: CheckContext, points: Array) -> tuple[Array, Array]:
     return calls.function_values, calls.outputs
 
 
-def _assess(context: CheckContext, is_spike: Array) -> CheckResult:
+def _assess(context: CheckContext, is_spike: Array, is_flat: Array) -> CheckResult:
     """Coarse noise is for a noisy run to average, and so is a line that no error explains."""
     check, old, problem = context.check, context.errors, context.problem
     xp, found = namespace(check), check.trial
@@ -231,6 +238,7 @@ def _assess(context: CheckContext, is_spike: Array) -> CheckResult:
                 ~check.is_irregular,
                 results.go_on(context._replace(errors=select(old.has_shown, both, old))),
             ),
+            (is_flat, _on_flat_stretch(context)),
             (was_low, results.go_on(raised)),
             (
                 is_smooth & context.has_gained(context.large_gain),
@@ -239,6 +247,13 @@ def _assess(context: CheckContext, is_spike: Array) -> CheckResult:
         ],
         noisy,
     )
+
+
+def _on_flat_stretch(context: CheckContext) -> CheckResult:
+    """Its edge made the line irregular. The claim stands, unless some call was lower."""
+    context = context.having(is_irregular=zeros_like(context.check.is_irregular))
+    descends = context.reduction > context.least_change
+    return select(descends, results.go_on(context), results.test_plateau_or_accept(context))
 
 
 def _noise_of_merit(context: CheckContext, errors: Errors) -> Array:
