@@ -182,6 +182,7 @@ def test_eight_workers_of_dask_make_the_same_search():
         "n_workers": 8,
         "threads_per_worker": 1,
         "processes": False,
+        "memory_limit": 0,  # else each pauses for good once this process has a tenth of the memory
         "protocol": "tcp://",
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
