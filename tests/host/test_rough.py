@@ -306,5 +306,17 @@ def test_one_variable_on_a_mesh_has_its_error(decimals):
     assert_allclose(np.nanmedian(ratios, axis=0), 1, rtol=0.1)
 
 
+def test_a_variable_on_one_wide_step_is_not_called_undetermined():
+    """The fit is level while the rate is within 0.05 of the answer, and far worse beyond."""
+
+    def residuals(p):
+        return decay([p[0], p[1] - np.clip(p[1] - ANSWER[1], -0.05, 0.05), p[2]]) - SEEN
+
+    for guess in GUESSES:
+        result = dfno.least_squares(residuals, guess)
+        assert abs(result.x[1] - ANSWER[1]) < 0.05 + ERRORS[1]
+        assert not np.isinf(result.std_error).any()
+
+
 def test_a_large_constant_makes_no_variable_idle():
     assert "depends on" not in dfno.minimize(lambda x: 1e8 + rosenbrock(x), np.zeros(3)).message

@@ -1,11 +1,12 @@
 """The stage PLATEAU, for variables that f has stopped depending on."""
 
+import numpy as np
 from jax import Array
 
 from dfno_jax._core.check import errors, results
 from dfno_jax._core.check.context import CheckContext
 from dfno_jax._core.check.results import CheckResult
-from dfno_jax._core.numerics import first_that_holds, namespace
+from dfno_jax._core.numerics import first_that_holds, full_like, namespace, select
 
 # Shares of the way that a flat variable has come.
 SHARES_OF_THE_WAY = (0.75, 0.5, 0.25, 0.08, 0.015, 0.002, 0.0)
@@ -31,7 +32,7 @@ def judge(context: CheckContext) -> CheckResult:
     xp, check, least = namespace(context.check), context.check, context.sure_change
     stalled = context.having(stalled_at=context.best.value)
     beyond = abs(context.rises[len(SHARES_OF_THE_WAY) : len(SHARES_OF_THE_WAY) + 2])
-    responds = ((beyond > least) & (beyond < float("inf"))).any()
+    responds = ((beyond > least) & (beyond < np.inf)).any()
     tied = check.flat & ((check.steepness == 0) | (context.differences is not None))
     is_rounded = responds & tied.any() & ~check.sought_errors & (not context.is_noisy)
     far_point = check.base.point + xp.where(tied, check.length * context.frame.scale, 0)
@@ -40,5 +41,21 @@ def judge(context: CheckContext) -> CheckResult:
             (is_rounded, errors.enter_table(context.having(sought_errors=is_rounded), far_point)),
             (context.reduction > least, results.request_restart(stalled, results.Action.RESIZE)),
         ],
-        results.accept(context.having(flat=check.flat & (tied | ~responds))),
+        results.accept(_without_steps(context.having(flat=check.flat & (tied | ~responds)))),
     )
+
+
+def _without_steps(context: CheckContext) -> CheckContext:
+    """Where f rises on both sides, the flat variables are on one step of a staircase.
+
+    The data do determine them, and the outputs' slopes within the step say nothing of how well.
+    """
+    if (differences := context.differences) is None:
+        return context
+    check, nearest = context.check, np.array([0, len(SHARES_OF_THE_WAY)])
+    rises, (back, out) = context.rises[nearest], context.points[nearest] - check.base.point[None]
+    is_step = ((rises > context.sure_change) & (rises < np.inf)).all()
+    is_step &= check.flat.any() & ((back * out < 0) | ~check.flat).all()
+    unknown = differences.kept._replace(error=full_like(differences.kept.error, np.inf))
+    differences = differences._replace(kept=select(is_step, unknown, differences.kept))
+    return context._replace(differences=differences).having(flat=check.flat & ~is_step)
