@@ -1,3 +1,6 @@
+import contextlib
+import gc
+
 import jax
 import jaxlib.xla_client
 import numpy as np
@@ -36,6 +39,24 @@ def test_the_steps_client_stays_out_of_the_users_way():
     with jax.default_device(devices[1]):
         assert dfno.minimize(fun, [0, 0]).success
     assert (placed, jax.devices()) == ({devices[1]}, devices)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+@pytest.mark.parametrize("fails", [True, False])
+def test_garbage_collection_pauses_only_while_tracing(x64, enabled, fails):
+    seen = []
+
+    def function(x):
+        seen.append(gc.isenabled())
+        return 1 / 0 if fails else x
+
+    try:
+        gc.enable() if enabled else gc.disable()
+        with pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext():
+            compiler.compile_for_host(function, [3], 10, compiler.host_device())
+        assert (seen, gc.isenabled()) == ([False], enabled)
+    finally:
+        gc.enable()
 
 
 def test_the_users_own_flag_stands(monkeypatch):

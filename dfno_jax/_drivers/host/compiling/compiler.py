@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -82,13 +83,26 @@ def _cpu_settings(slots: int) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if f"--{name}=" not in given}
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that all stay in use, and the collector would walk them often."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compile_for_host(
     function: Callable[..., Any], sizes: Sequence[int], slots: int, device: Any
 ) -> Callable[..., Any]:
     """Compile for float64 vectors of these sizes, with the settings that this XLA knows."""
     sharding = jax.device_put(np.zeros(1), device).sharding
     shapes = [jax.ShapeDtypeStruct((size,), np.float64, sharding=sharding) for size in sizes]
-    lowered = jax.jit(function).lower(*shapes)
+    with _without_garbage_collection():
+        lowered = jax.jit(function).lower(*shapes)
     settings = _cpu_settings(slots) if device.platform == "cpu" else {}
     while True:
         try:
